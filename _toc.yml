@@ -27,6 +27,8 @@ parts:
     chapters:
       - file: chapters/your_own_data.ipynb
       - file: chapters/mortality_files
+      - file: chapters/formulas
+      - file: chapters/saving
       - file: chapters/large_data
       - file: chapters/performance
   - caption: Replication

@@ -5,9 +5,12 @@ import os
 import matplotlib
 import pytest
 from hypothesis import settings
-from hypothesis.internal.conjecture import providers
 
 from bilinear_lib import datasets
+
+# Hypothesis also draws constants from whichever of our modules are loaded. With all of them loaded
+# now, a test's examples do not depend on the tests that ran before it.
+from bilinear_lib.logistic import mle  # noqa: F401
 
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -15,9 +18,6 @@ settings.register_profile(
     "search", deadline=None, database=None, max_examples=300, derandomize=False
 )
 settings.load_profile("quick")
-# Hypothesis also draws constants from whichever local modules are loaded. Without this, a test's
-# examples would depend on the tests that ran before it in the same worker.
-providers._get_local_constants = lambda: providers._local_constants
 
 
 def _without_data(reason):

@@ -21,7 +21,7 @@ from benchmarks.harness import (
     run_r,
     usage,
 )
-from bilinear_lib.bilinear.mean import poisson_deviance
+from bilinear_lib._families import Poisson
 
 DENSE, SPARSE = "quantreg, alternating rq.fit.fnb", "quantreg, alternating rq.fit.sfn"
 
@@ -85,7 +85,7 @@ def _mean_races(rates: pd.DataFrame) -> Iterator[Record]:
     arrays = [np.asarray(x) for x in (deaths.astype(float), exposure, *deaths.axes)]
     every_cell = np.ones(deaths.shape)  # by default it drops the corners
     seconds, fit = best_of(lambda: pystmomo.lc().fit(*arrays, wxt=every_cell))
-    loss = poisson_deviance(danish.to_numpy(), arrays[1], np.log(fit.fitted_rates)).sum()
+    loss = np.sum(arrays[1] * Poisson().deviance(danish.to_numpy(), fit.fitted_rates))
     yield _race(job, "pystmomo", poisson, {"seconds": seconds, "loss": loss}, 1, 1e-6)
 
 

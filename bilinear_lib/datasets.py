@@ -7,19 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import check_choice
+from bilinear_lib._core import check_choice
 
-__all__ = [
-    "DataUnavailableError",
-    "load_barley",
-    "load_danish_fire",
-    "load_danish_males",
-    "load_motor",
-    "load_rand_hie",
-    "load_spain",
-    "load_us_males_1900",
-    "load_us_mortality",
-]
+__all__ = ["DataUnavailableError", "load_barley", "load_danish_fire", "load_danish_males"]
+__all__ += ["load_motor", "load_rand_hie", "load_spain", "load_us_males_1900", "load_us_mortality"]
 
 _SPAIN_URL = (
     "https://raw.githubusercontent.com/msantolino/Median-Bilinear-Models/"

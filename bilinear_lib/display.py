@@ -1,7 +1,5 @@
 """Tables that read well as text and as Markdown, and the style that all figures share."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +10,8 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = object  # for annotations, so that Matplotlib is imported only to draw
 
 __all__ = ["COLORS", "Table", "table", "use_style"]
 
@@ -26,6 +26,26 @@ COLORS = {
     "grey": "#666666",
 }
 
+_STYLE: Any = {
+    "axes.prop_cycle": f"cycler(color={list(COLORS.values())})",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#E8E8E8",
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (7.0, 3.6),
+    "figure.dpi": 130,
+    "figure.facecolor": "white",
+    "font.size": 9.5,
+    "image.cmap": "viridis",
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 4.5,
+}
+
+_DEFAULT = ".4g"
 _MARKUP = re.compile(r"([\\`*_{}\[\]<>|$&~#!])")
 _NUMBER = re.compile(r"[-+±<≤]? ?[\d.,]+(e[-+]?\d+)?%?( ?†)?|-?inf|–?")
 
@@ -74,15 +94,13 @@ def format_value(value: Any, spec: str) -> str:
         return "–"
     if isinstance(value, bool) or not isinstance(value, Real):
         return str(value)
-    if isinstance(value, Integral) and not spec.endswith(("d", "%")):
-        return str(value)
-    text = format(value, spec)
+    text = format(value, "d" if isinstance(value, Integral) and spec == _DEFAULT else spec)
     return text.lstrip("-") if re.fullmatch(r"-[0.]+(e\+00)?%?", text) else text
 
 
 def table(
     data: pd.DataFrame | pd.Series,
-    fmt: str | Mapping[Any, str] = ".4g",
+    fmt: str | Mapping[Any, str] = _DEFAULT,
     *,
     index: bool = True,
     title: str = "",
@@ -95,7 +113,9 @@ def table(
     data
         The values. Their labels become the header and the first column or columns.
     fmt
-        A format specification for all fractional numbers, or one for each column name.
+        A format specification for all numbers, or one for each column name. The default shows
+        whole numbers in full. Beside fractional columns, whole ones take no decimals from a
+        single format.
     index
         Whether to show the row labels.
     title, notes
@@ -112,7 +132,10 @@ def table(
     if isinstance(data, pd.Series):
         data = data.to_frame("" if data.name is None else data.name)
     header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in data.columns]
-    specs = [fmt if isinstance(fmt, str) else fmt.get(c, ".4g") for c in data.columns]
+    specs = [fmt if isinstance(fmt, str) else fmt.get(c, _DEFAULT) for c in data.columns]
+    kinds = [dtype.kind for dtype in data.dtypes]
+    if isinstance(fmt, str) and "f" in kinds:
+        specs = [re.sub(r"\.\d+[efg]$", "d", fmt) if kind in "iu" else fmt for kind in kinds]
     columns = [[format_value(v, s) for v in data.iloc[:, j]] for j, s in enumerate(specs)]
     if index:
         levels = range(data.index.nlevels)
@@ -124,28 +147,8 @@ def table(
 def use_style() -> None:
     """Give all later Matplotlib figures the book's colours, sizes and white background."""
     import matplotlib as mpl
-    from cycler import cycler
 
-    mpl.rcParams.update(
-        {
-            "axes.prop_cycle": cycler(color=list(COLORS.values())),
-            "axes.spines.top": False,
-            "axes.spines.right": False,
-            "axes.titlesize": 10,
-            "axes.grid": True,
-            "axes.axisbelow": True,
-            "grid.color": "#E8E8E8",
-            "figure.constrained_layout.use": True,
-            "figure.figsize": (7.0, 3.6),
-            "figure.dpi": 130,
-            "figure.facecolor": "white",
-            "font.size": 9.5,
-            "image.cmap": "viridis",
-            "legend.frameon": False,
-            "lines.linewidth": 1.6,
-            "lines.markersize": 4.5,
-        }
-    )
+    mpl.rcParams.update(_STYLE)
 
 
 def new_axes(ax: Axes | None = None) -> Axes:
@@ -155,6 +158,15 @@ def new_axes(ax: Axes | None = None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def plot_fitted(fitted: Any, observed: Any, name: str, ax: Axes | None) -> Axes:
+    """Draw observed against fitted values, with the line on which they are equal."""
+    ax = new_axes(ax)
+    ax.plot(fitted, observed, ".", color=COLORS["blue"], rasterized=True)
+    ax.axline((ax.get_xlim()[0],) * 2, slope=1, color=COLORS["grey"], linewidth=1)
+    ax.set(xlabel=f"Fitted {name}", ylabel="Observed")
+    return ax
 
 
 def literal(label: object) -> str:

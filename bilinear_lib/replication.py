@@ -123,18 +123,12 @@ def compare(
 
     def cells(i: int, j: int) -> tuple[str, str, str]:
         label = frame.index[i] if single else frame.columns[j]
-        spec, theirs_spec = (
-            f if isinstance(f, str) else f[label] for f in (fmt, printed_fmt or fmt)
-        )
-        width = format_value(tolerance[i, j], theirs_spec)
-        if tolerance[i, j] < 10 and not theirs_spec.endswith("%"):
+        spec, shown = (f if isinstance(f, str) else f[label] for f in (fmt, printed_fmt or fmt))
+        width = format_value(tolerance[i, j], shown)
+        if tolerance[i, j] < 10 and not shown.endswith("%"):
             width = f"{tolerance[i, j]:.2g}"
         mark = " †" if outside[i, j] else ""
-        return (
-            format_value(ours[i, j], spec) + mark,
-            format_value(theirs[i, j], theirs_spec),
-            f"±{width}",
-        )
+        return format_value(ours[i, j], spec) + mark, format_value(theirs[i, j], shown), f"±{width}"
 
     kinds = ("Computed", "Printed", "Tolerance")
     corner = str(frame.index.name or "")

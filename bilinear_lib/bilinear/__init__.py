@@ -1,6 +1,6 @@
 """Two-way tables: bilinear models of the mean and of a quantile."""
 
-from bilinear_lib.bilinear.bootstrap import Bootstrap
+from bilinear_lib._core.bootstrap import Bootstrap
 from bilinear_lib.bilinear.fit import fit_bilinear
 from bilinear_lib.bilinear.results import BilinearResult
 

@@ -1,22 +1,21 @@
 """From a table of numbers to fitted terms: the choice of method, start and stopping rule."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from bilinear_lib._checks import Array
-from bilinear_lib.bilinear import mean
-from bilinear_lib.bilinear.cells import Mask, free_parameters
-from bilinear_lib.bilinear.median import QuantileTable, robust_start
-from bilinear_lib.bilinear.model import Path, Terms
-from bilinear_lib.quantile.interior_point import interior_point
+from bilinear_lib._core import Array, Mask, Record
+from bilinear_lib.bilinear import alternating, linearised, poisson, starts
+from bilinear_lib.bilinear.cells import free_parameters
+from bilinear_lib.bilinear.least_squares import newton, newton_start, two_stage_svd
+from bilinear_lib.bilinear.model import Path, QuantileTable, Terms
 from bilinear_lib.quantile.problem import least_squares, ordinary_share, typical_size
 
-QUANTILE_METHODS = ("auto", "affine_scaling", "interior_point", "em")
+QUANTILE_METHODS = {"auto": linearised.auto, "affine_scaling": linearised.affine_scaling}
+QUANTILE_METHODS |= {"interior_point": alternating.by_interior_point, "em": alternating.by_em}
 METHODS = (*QUANTILE_METHODS, "svd", "newton")
 STARTS = ("robust", "mean", "medians")
 
@@ -35,8 +34,7 @@ STALL = 0.1  # alternation has stalled if a joint step promises this share of th
 _thread_pools = cache(ThreadpoolController)
 
 
-@dataclass(frozen=True)
-class Calibration:
+class Calibration(Record):
     """A checked table and how to fit it. Cells that are left out have weight zero.
 
     For ``"poisson"``, ``y`` holds rates and ``weights`` exposures.
@@ -66,7 +64,8 @@ class Calibration:
         negligible = 1e-10 * np.sqrt(self.y.size)
         if self.method == "poisson":
             with self._threads():
-                path = self._poisson()
+                start = poisson.start(self.y, self.weights, self.rank, self.column_effects)
+                path = poisson.fit(self.y, self.weights, start, *self._stopping())
             finite = not self.vanishing(path.terms).any()
             return Path(path.terms.identified(negligible), path.history, path.converged and finite)
 
@@ -85,35 +84,27 @@ class Calibration:
     def _standardised(self, y: Array, weights: Array) -> Path:
         shape = (self.rank, self.column_effects)
         if self.method == "svd":
-            terms = mean.two_stage_svd(y, *shape)
+            terms = two_stage_svd(y, *shape)
             return Path(terms, [float(((y - terms.fitted()) ** 2).sum())], True)
         tol, max_iter = self._stopping()
         if self.method == "newton":
-            return mean.newton(y, weights, mean.newton_start(y, weights, *shape), tol, max_iter)
+            return newton(y, weights, newton_start(y, weights, *shape), tol, max_iter)
         problem = QuantileTable(y, weights, self.tau)
         start = self._start(problem)
         tol *= ordinary_share((y - start.fitted())[weights > 0])
-        path: Path = getattr(problem, self.method)(start, tol, max_iter)
-        return path
+        return QUANTILE_METHODS[self.method](problem, start, tol, max_iter)
 
     def _start(self, problem: QuantileTable) -> Terms:
         y, weights, shape = problem.y, problem.weights, (self.rank, self.column_effects)
         if self.start == "mean" or (self.start is None and self.method == "affine_scaling"):
             if np.ptp(weights) == 0:
-                return mean.two_stage_svd(y, *shape)
-            return mean.newton(y, weights, mean.newton_start(y, weights, *shape), 1e-6, 100).terms
+                return two_stage_svd(y, *shape)
+            return newton(y, weights, newton_start(y, weights, *shape), 1e-6, 100).terms
         if self.start != "robust" and shape == (1, False) and (self.start or self.method != "auto"):
-            terms = problem.median_start()
+            terms = starts.median_start(problem)
             if terms.c.any():  # otherwise no regression could move it
                 return terms
-        return robust_start(y, weights, *shape)
-
-    def _poisson(self) -> Path:
-        deaths = (self.y * self.weights + 0.5) * (self.weights > 0)
-        log_rates = np.log((deaths + (deaths == 0)) / (self.weights + (self.weights == 0)))
-        start = mean.newton_start(log_rates, deaths, self.rank, self.column_effects)
-        start = mean.newton(log_rates, deaths, start, 0.1, 10).terms
-        return mean.poisson(self.y, self.weights, start, *self._stopping())
+        return starts.robust_start(y, weights, *shape)
 
     def vanishing(self, terms: Terms) -> Mask:
         """The cells without deaths whose fitted Poisson rates are on their way to zero."""
@@ -124,7 +115,8 @@ class Calibration:
 
     def far_out(self, terms: Terms) -> Mask:
         """The gaps whose fitted values lie more than three times the data's range beyond it."""
-        if not (gaps := self.weights == 0).any():
+        gaps = self.weights == 0
+        if not gaps.any():
             return gaps
         seen = np.log(self.y[self.y > 0]) if self.method == "poisson" else self.y[~gaps]
         middle, width = (seen.max() + seen.min()) / 2, np.ptp(seen)
@@ -148,14 +140,13 @@ class Calibration:
 
     def linearised_gain(self, terms: Terms, tol: float = 1e-9) -> float:
         """By how much a joint step would lower the loss, were the model linear around ``terms``."""
-        jacobian, mass = terms.jacobian(), self.weights.mean()
+        mass = self.weights.mean()
         resid, weights = self.y - terms.fitted(), self.weights / mass
         if self.method == "poisson":
-            resid, weights = mean.scoring_problem(self.y, weights, terms)
+            resid, weights = poisson.scoring_problem(self.y, weights, terms)
         with self._threads():
             if self.method in QUANTILE_METHODS:
-                zero = np.zeros(jacobian.size)
-                linear = interior_point(jacobian, resid, self.tau, weights, start=zero, tol=tol)
-                return float(mass * (linear.history[0] - min(linear.history)))
-            change = jacobian.dot(least_squares(jacobian, resid, weights))
+                step = linearised.linear_step(QuantileTable(self.y, weights, self.tau), terms, tol)
+                return float(mass * (step.history[0] - min(step.history)))
+            change = terms.jacobian().dot(least_squares(terms.jacobian(), resid, weights))
             return float(mass * np.vdot(weights, change**2))

@@ -1,17 +1,14 @@
 """Check a labelled table and its weights, and decide which cells a fit can use."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bilinear_lib._checks import Array, count, warn
+from bilinear_lib._core import Array, Mask, check_limit, count, first_cell, refuse, warn
+from bilinear_lib._design import finite_array
 from bilinear_lib.bilinear.designs import TwoWayRegression
 from bilinear_lib.quantile.problem import least_squares
-
-Mask = NDArray[np.bool_]
 
 #: The most that ``cells * (rank + 1)**2`` may be: ten million cells at rank one.
 MAX_SIZE = 40_000_000
@@ -19,18 +16,8 @@ MAX_SIZE = 40_000_000
 
 def check_size(shape: tuple[int, ...], rank: int) -> None:
     """Refuse a table whose fit would need more than about 4 GB."""
-    if (cells := int(np.prod(shape))) * (rank + 1) ** 2 > MAX_SIZE:
-        raise ValueError(
-            f"the table has {cells:,} cells, and the limit at rank {rank} is "
-            f"{MAX_SIZE // (rank + 1) ** 2:,}; group rows or columns, or lower the rank"
-        )
-
-
-def first_cell(frame: pd.DataFrame, mask: Mask) -> str:
-    """Name the first marked cell by its labels."""
-    i, j = np.unravel_index(np.argmax(mask), mask.shape)
-    row, column = frame.index.name or "row", frame.columns.name or "column"
-    return f"{row} {frame.index[i]}, {column} {frame.columns[j]}"
+    remedy = "group rows or columns, or lower the rank"
+    check_limit(f"rank {rank}", np.prod(shape), MAX_SIZE // (rank + 1) ** 2, "cells", remedy)
 
 
 def as_table(name: str, data: Any, rank: int = 1) -> pd.DataFrame:
@@ -47,21 +34,7 @@ def as_table(name: str, data: Any, rank: int = 1) -> pd.DataFrame:
         if labels.has_duplicates:
             label = labels[labels.duplicated()].tolist()[0]
             raise ValueError(f"{name} has the {side} label {label!r} twice; merge or rename them")
-    if data.to_numpy().dtype.kind not in "fiub":
-        numbers = data.astype(object).apply(pd.to_numeric, errors="coerce")
-        if (text := (numbers.isna() & data.notna()).to_numpy()).any():
-            raise TypeError(
-                f"{name} must hold numbers, but has {data.to_numpy()[text][0]!r} at "
-                f"{first_cell(data, text)}; move labels to the index, and mark gaps with NaN"
-            )
-        data = numbers
-    values = data.to_numpy(dtype=float, na_value=np.nan).copy(order="C")
-    if (infinite := np.isinf(values)).any():
-        raise ValueError(
-            f"{name} has {count(int(infinite.sum()), 'infinite value')}, the first at "
-            f"{first_cell(data, infinite)}; mark a missing cell with NaN"
-        )
-    return pd.DataFrame(values, data.index, data.columns, copy=False)
+    return pd.DataFrame(finite_array(data, name, gaps=True), *data.axes, copy=False)
 
 
 def cell_weights(name: str, weights: Any, frame: pd.DataFrame) -> Array:
@@ -71,23 +44,19 @@ def cell_weights(name: str, weights: Any, frame: pd.DataFrame) -> Array:
     given = as_table(name, weights)
     if isinstance(weights, pd.DataFrame) and not all(map(pd.Index.equals, frame.axes, given.axes)):
         for side, ours, theirs in zip(("row", "column"), frame.axes, given.axes, strict=True):
-            if len(absent := ours.difference(theirs)):
-                raise ValueError(
-                    f"{name} has no {side} {absent.tolist()[0]!r}, which the table has"
-                )
+            absent = ours.difference(theirs).tolist()
+            if absent:
+                raise ValueError(f"{name} has no {side} {absent[0]!r}, which the table has")
         given = given.reindex_like(frame)
     elif given.shape != frame.shape:
         raise ValueError(f"{name} has shape {given.shape}, but the table has {frame.shape}")
     values = given.to_numpy()
-    if (bad := (values < 0) | (np.isnan(values) & ~np.isnan(frame.to_numpy()))).any():
-        raise ValueError(
-            f"{name} is negative or missing at {first_cell(frame, bad)}; use 0 to leave a cell out"
-        )
+    bad = (values < 0) | (np.isnan(values) & ~np.isnan(frame.to_numpy()))
+    refuse(bad, f"{name} is negative or missing at {{first}}; use 0 to leave a cell out", frame)
     return np.where(np.isnan(values), 1.0, values)  # such a cell is missing from the table too
 
 
-@dataclass(frozen=True)
-class Cells:
+class TableCells(NamedTuple):
     """A labelled table, with the cells, rows and columns that enter the fit."""
 
     frame: pd.DataFrame
@@ -113,7 +82,7 @@ def restore(values: Array, kept: Mask) -> Array:
 
 def select_cells(
     frame: pd.DataFrame, weights: Array, rank: int, column_effects: bool, gaps: str = "missing"
-) -> Cells:
+) -> TableCells:
     """Leave out missing cells, and lines with fewer cells than parameters, with a warning.
 
     A cell with weight zero was left out on purpose, and draws no warning.
@@ -123,7 +92,8 @@ def select_cells(
     used = present = wanted & ~missing
     while True:
         rows, columns = used.sum(axis=1) > rank, used.sum(axis=0) >= rank + column_effects
-        if not (thin := used & ~np.outer(rows, columns)).any():
+        thin = used & ~np.outer(rows, columns)
+        if not thin.any():
             break
         used = used & ~thin
 
@@ -132,38 +102,36 @@ def select_cells(
         raise ValueError(
             f"a fit of rank {rank} needs at least {max(2, rank + column_effects)} rows and "
             f"{rank + 1} columns with data; the table is {frame.shape[0]} by {frame.shape[1]}, "
-            f"with {count(int(present.sum()), 'usable cell')}"
+            f"with {count(present.sum(), 'usable cell')}"
         )
     if not used.all():
         kept = np.ix_(rows, columns)
         _check_identified(frame.loc[rows, columns], used[kept], rank, column_effects)
     if missing.any():
+        left_out = count(missing.sum(), f"{gaps} cell")
+        warn(f"Left out {left_out}, the first at {first_cell(frame, missing)}.")
+    thin = present & ~used
+    if thin.any():
         warn(
-            f"Left out {count(int(missing.sum()), f'{gaps} cell')}, the first at "
-            f"{first_cell(frame, missing)}."
-        )
-    if (thin := present & ~used).any():
-        warn(
-            f"Left out {count(int(thin.sum()), 'cell')} in rows or columns with fewer cells than "
+            f"Left out {count(thin.sum(), 'cell')} in rows or columns with fewer cells than "
             f"parameters, the first at {first_cell(frame, thin)}. Their parameters are NaN."
         )
-    return Cells(frame, used, rows, columns)
+    return TableCells(frame, used, rows, columns)
 
 
 def _check_identified(frame: pd.DataFrame, used: Mask, rank: int, column_effects: bool) -> None:
-    linked = np.arange(len(used)) == 0
-    while ((grown := used @ (linked @ used)) != linked).any():
-        linked = grown
+    linked, n_linked = np.arange(len(used)) == 0, 0
+    while linked.sum() > n_linked:  # add the rows that share a column with those found so far
+        linked, n_linked = used @ (linked @ used), linked.sum()
     if not linked.all():
         first, other = frame.index[[0, np.argmin(linked)]].tolist()
         raise ValueError(
             f"the table falls into separate blocks: no chain of cells links row {first!r} to row "
             f"{other!r}; fit each block by itself"
         )
-    if used.sum() < (free := free_parameters(used.shape, rank, column_effects)):
-        raise ValueError(
-            f"{used.sum()} usable cells cannot determine {free} parameters; lower the rank"
-        )
+    n, free = used.sum(), free_parameters(used.shape, rank, column_effects)
+    if n < free:
+        raise ValueError(f"{n} usable cells cannot determine {free} parameters; lower the rank")
     if used.all(axis=0).sum() > rank or used.all(axis=1).sum() >= rank + column_effects:
         return  # the complete lines determine all the others
     if min(used.mean(axis=0).min(), used.mean(axis=1).min()) > 2 / 3:
@@ -175,10 +143,11 @@ def _check_identified(frame: pd.DataFrame, used: Mask, rank: int, column_effects
     )
     change = design.dot(rng.normal(size=design.size))
     found = design.dot(least_squares(design, change, used.astype(float)))
-    if (loose := np.abs(found - change) > 1e-3).any():
+    loose = np.abs(found - change) > 1e-3
+    if loose.any():
         warn(
             "Parts of the table share too few cells to determine the parameters. The fitted values "
-            f"of {count(int(loose.sum()), 'gap')} are arbitrary, the first at "
+            f"of {count(loose.sum(), 'gap')} are arbitrary, the first at "
             f"{first_cell(frame, loose)}."
         )
 

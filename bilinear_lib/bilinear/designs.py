@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilinear_lib._checks import Array
+from bilinear_lib._core import Array
 from bilinear_lib.quantile.problem import Solve, cholesky
 
 
@@ -17,9 +17,8 @@ def _inverse_roots(blocks: Array) -> Array:
     diagonal = np.einsum("ikk->ik", blocks)
     ridge = np.where(diagonal > 0, 1e-13 * diagonal, 1.0)
     if blocks.shape[1] != 2:
-        return np.linalg.inv(
-            np.linalg.cholesky(blocks + ridge[:, :, None] * np.eye(blocks.shape[1]))
-        )
+        shifted = blocks + ridge[:, :, None] * np.eye(blocks.shape[1])
+        return np.linalg.inv(np.linalg.cholesky(shifted))
     # The usual case, written out: LAPACK's cost for each call dwarfs a 2 by 2 problem.
     first, second = (diagonal + ridge).T
     slope = blocks[:, 1, 0] / first
@@ -83,10 +82,12 @@ class TwoWayRegression:
 
     def _eliminate_rows(self, weights: Array) -> Solve:
         (n_rows, m), (n_columns, k) = self.s.shape, self.z.shape
+        # The equations are [[A, B], [B', C]], with A block diagonal and inv(A) = R'R.
         roots = _inverse_roots(_blocks(weights, self.z))
         whitened = (roots.reshape(-1, k) @ self.z.T).reshape(n_rows, k, 1, n_columns)
         coupling = whitened * (self.s[:, :, None] * weights[:, None, :])[:, None]
         coupling = coupling.reshape(self.cut, -1)  # its columns follow V.T.ravel()
+        # coupling is R B, which leaves the system C - (R B)'(R B) for the columns.
         schur = -(coupling.T @ coupling)
         blocks, j = _blocks(weights.T, self.s), np.arange(n_columns)
         schur.reshape(m, n_columns, m, n_columns)[:, j, :, j] += blocks

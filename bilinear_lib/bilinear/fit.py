@@ -4,20 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bilinear_lib._checks import (
-    Array,
-    ConvergenceWarning,
-    DataWarning,
-    check_between,
-    check_choice,
-    check_integer,
-    stopping_rule,
-    warn,
-    warn_unconverged,
-)
+from bilinear_lib._core import Array, ConvergenceWarning, DataWarning, messages, noted, refuse, warn
+from bilinear_lib._core.checks import check_between, check_choice, check_integer, check_stopping
 from bilinear_lib.bilinear.calibration import METHODS, QUANTILE_METHODS, STARTS, Calibration
-from bilinear_lib.bilinear.cells import Cells, as_table, cell_weights, first_cell, select_cells
-from bilinear_lib.bilinear.model import Path
+from bilinear_lib.bilinear.cells import TableCells, as_table, cell_weights, select_cells
 from bilinear_lib.bilinear.results import BilinearResult
 
 
@@ -25,38 +15,36 @@ def check_method(method: str, quantile: float, start: str | None, shape: tuple[i
     """Refuse options that ``method`` would otherwise have to ignore."""
     check_between("quantile", quantile)
     if method not in QUANTILE_METHODS and (quantile != 0.5 or start is not None):
-        raise ValueError(
-            f"method {method!r} fits the mean and takes no quantile or start; use method='auto'"
-        )
-    if (
-        start is not None
-        and check_choice("start", start, STARTS) == "medians"
-        and shape != (1, False)
-    ):
+        raise ValueError(f"{method!r} fits the mean, and takes no quantile or start; use 'auto'")
+    if start is not None:
+        check_choice("start", start, STARTS)
+    if start == "medians" and shape != (1, False):
         raise ValueError("start='medians' needs rank=1 and column_effects=False; use 'robust'")
 
 
-def check_complete(frame: Any, weights: Array, gaps: str = "missing") -> None:
-    """The SVD has no way to skip a cell or to weight one."""
+def usable_cells(frame: Any, weights: Array, method: str, *shape: Any, gaps: str) -> TableCells:
+    """The cells that a method can fit. The SVD has no way to skip a cell or to weight one."""
     advice = "method='newton' fits the same least squares and copes, as does 'auto' for the median"
-    if (missing := np.isnan(frame.to_numpy())).any():
-        cell = first_cell(frame, missing)
-        raise ValueError(f"method 'svd' needs every cell, but {cell} is {gaps}; {advice}")
-    if weights.size and np.ptp(weights) > 0:
-        raise ValueError(f"method 'svd' cannot use unequal weights; {advice}")
+    if method == "svd":
+        message = f"method 'svd' needs every cell, but {{first}} is {gaps}; {advice}"
+        refuse(np.isnan(frame.to_numpy()), message, frame)
+        if weights.size and np.ptp(weights) > 0:
+            raise ValueError(f"method 'svd' cannot use unequal weights; {advice}")
+    return select_cells(frame, weights, shape[0], shape[1], gaps)
 
 
-def solve(cells: Cells, calibration: Calibration) -> Path:
-    """Fit, and warn if the result should not be trusted."""
+def solve(cells: TableCells, calibration: Calibration) -> dict[str, Any]:
+    """Fit, warn if the result should not be trusted, and return the fields of that result."""
     path = calibration.solve()
-    if (vanishing := calibration.vanishing(path.terms)).any():
+    vanishing, far = calibration.vanishing(path.terms), calibration.far_out(path.terms)
+    if vanishing.any():
         warn(
             "The Poisson fit did not converge to a finite estimate: the likelihood keeps rising as "
             f"the rate at {cells.first(vanishing)}, which has no deaths, falls to zero. Group the "
             "ages or years, leave out those with few deaths, or give a wrong zero weight 0.",
             ConvergenceWarning,
         )
-    elif (far := calibration.far_out(path.terms)).any():
+    elif far.any():
         warn(
             f"The fitted value in the gap at {cells.first(far)} lies far outside the data"
             f"{'' if path.converged else ', and the fit did not converge'}. The other cells say "
@@ -64,17 +52,20 @@ def solve(cells: Cells, calibration: Calibration) -> Path:
             DataWarning if path.converged else ConvergenceWarning,
         )
     elif not path.converged:
-        warn_unconverged(calibration.method, len(path.history) - 1)
+        messages.warn_unconverged(calibration.method, len(path.history) - 1)
     if calibration.stalled(path):
         warn(
             f"method {calibration.method!r} stalled well short of a minimum, as alternating "
             "regressions do when there are few cells for each parameter; use method='auto'",
             ConvergenceWarning,
         )
-        return path._replace(converged=False)
-    return path
+        path = path._replace(converged=False)
+    progress = {"converged": path.converged, "n_iter": len(path.history) - 1}
+    parts = {"_cells": cells, "_calibration": calibration, "_terms": path.terms}
+    return {**progress, **parts, "history": np.array(path.history), "method": calibration.method}
 
 
+@noted
 def fit_bilinear(
     table: Any,
     *,
@@ -138,9 +129,7 @@ def fit_bilinear(
     check_method(method, quantile, start, shape)
     frame = as_table("table", table, rank)
     w = cell_weights("weights", weights, frame)
-    if method == "svd":
-        check_complete(frame, w)
-    cells = select_cells(frame, w, *shape)
+    cells = usable_cells(frame, w, method, *shape, gaps="missing")
     y, w = cells.trim(frame.to_numpy()), cells.trim(w)
-    calibration = Calibration(y, w, method, quantile, *shape, start, **stopping_rule(tol, max_iter))
-    return BilinearResult(cells, calibration, solve(cells, calibration))
+    job = Calibration(y, w, method, quantile, *shape, start, *check_stopping(tol, max_iter))
+    return BilinearResult(**solve(cells, job))

@@ -1,12 +1,12 @@
 """The parameters of the bilinear model, and the constraints that identify them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bilinear_lib._checks import Array
+from bilinear_lib._core import Array
 from bilinear_lib.bilinear.designs import TwoWayRegression
+from bilinear_lib.quantile.problem import Problem, check_loss
 
 
 class Terms(NamedTuple):
@@ -63,6 +63,22 @@ class Terms(NamedTuple):
         return Terms(a, b, c * signs + 0.0, d * signs + 0.0)
 
 
+class QuantileTable(NamedTuple):
+    """The problem: minimise ``sum_ij w_ij rho_tau(y_ij - a_i - b_j - sum_k c_ik d_jk)``."""
+
+    y: Array
+    weights: Array
+    tau: float
+
+    def linearised(self, terms: Terms) -> Problem:
+        """The regression of the residuals on the Jacobian."""
+        return Problem(terms.jacobian(), self.y - terms.fitted(), self.tau, self.weights)
+
+    def loss(self, terms: Terms) -> float:
+        """The weighted check loss."""
+        return check_loss(self.y - terms.fitted(), self.tau, self.weights)
+
+
 class Path(NamedTuple):
     """Where an iteration ended, and its loss at the start and after each step."""
 
@@ -76,14 +92,11 @@ class Path(NamedTuple):
 
 
 def iterate(
-    update: Callable[[Terms], Terms],
-    loss: Callable[[Terms], float],
-    terms: Terms,
-    tol: float,
-    max_iter: int,
-    patience: int = 1,
+    update: Any, loss: Any, terms: Terms, tol: float, max_iter: int, patience: int = 1
 ) -> Path:
-    """Update until ``patience`` steps together lower the loss by less than ``tol`` of itself."""
+    """Apply the function ``update`` to the terms, until ``patience`` steps together lower the
+    function ``loss`` by less than ``tol`` of itself.
+    """
     history = [loss(terms)]
     for _ in range(max_iter):
         terms = update(terms)

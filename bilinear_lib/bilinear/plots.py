@@ -1,18 +1,12 @@
 """Pictures of a fitted table."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import Array
-from bilinear_lib.display import COLORS, literal, new_axes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from bilinear_lib._core import Array
+from bilinear_lib.display import COLORS, Axes, literal, new_axes
 
 
 def _positions(labels: pd.Index, axis: Any, default: str) -> Array:
@@ -27,20 +21,23 @@ def _positions(labels: pd.Index, axis: Any, default: str) -> Array:
     return np.arange(len(labels), dtype=float)
 
 
-def parameters(vectors: dict[str, pd.Series]) -> Figure:
-    """One panel for each vector."""
-    import matplotlib.pyplot as plt
+def parameters(vectors: dict[str, pd.Series], axes: Any) -> Any:
+    """The figure, with one panel for each vector."""
+    if axes is None:
+        import matplotlib.pyplot as plt
 
-    across = 3 if len(vectors) % 3 == 0 else 2
-    down = -(-len(vectors) // across)
-    figure = plt.figure(figsize=(7, 2.5 * down), layout="constrained")
-    for number, (name, values) in enumerate(vectors.items(), 1):
-        ax = figure.add_subplot(down, across, number)
+        across = 3 if len(vectors) % 3 == 0 else 2
+        down = -(-len(vectors) // across)
+        figure = plt.figure(figsize=(7, 2.5 * down), layout="constrained")
+        axes = [figure.add_subplot(down, across, j + 1) for j in range(len(vectors))]
+    if np.size(axes) != len(vectors):
+        raise ValueError(f"ax must hold {len(vectors)} axes, for {', '.join(vectors)}")
+    for ax, (name, values) in zip(np.ravel(axes), vectors.items(), strict=True):
         x = _positions(values.index, ax.xaxis, "label")
         order = np.argsort(x)
         ax.plot(x[order], values.iloc[order], "-" if len(x) > 30 else "o", color=COLORS["blue"])
         ax.set_ylabel(f"${name[0]}_{{{name[1:]}}}$")
-    return figure
+    return ax.figure
 
 
 def heat_map(values: pd.DataFrame, label: str, ax: Axes | None, limit: float | None) -> Axes:
@@ -49,9 +46,8 @@ def heat_map(values: pd.DataFrame, label: str, ax: Axes | None, limit: float | N
     x, y = _positions(values.columns, ax.xaxis, "column"), _positions(values.index, ax.yaxis, "row")
     grid = values.to_numpy()[np.ix_(np.argsort(y), np.argsort(x))]
     limit = limit or float(np.nanquantile(np.abs(grid), 0.99)) or 1.0
-    mesh = ax.pcolormesh(
-        np.sort(x), np.sort(y), grid, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
-    )
+    colours: Any = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    mesh = ax.pcolormesh(np.sort(x), np.sort(y), grid, rasterized=True, **colours)
     ax.set_facecolor("#BBBBBB")
     ax.grid(False)
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="both")
@@ -74,17 +70,12 @@ def biplot(c: pd.DataFrame, d: pd.DataFrame, ax: Axes | None) -> Axes:
         for name, point in zip(points.index, points.to_numpy(), strict=True):
             # Put each label in the corner that is furthest from the other points and labels.
             spots = point + reach * corners
-            room = np.sort(np.linalg.norm(spots[:, None] - taken, axis=2), axis=1)[:, :2].sum(
-                axis=1
-            )
+            distances = np.linalg.norm(spots[:, None] - taken, axis=2)
+            room = np.sort(distances, axis=1)[:, :2].sum(axis=1)
             x, y = corners[room.argmax()]
             taken = np.vstack([taken, spots[room.argmax()]])
             align = {"ha": "left" if x > 0 else "right", "va": "bottom" if y > 0 else "top"}
-            style: dict[str, Any] = {
-                "textcoords": "offset points",
-                "color": COLORS[colour],
-                **align,
-            }
+            style: Any = {"textcoords": "offset points", "color": COLORS[colour], **align}
             ax.annotate(literal(name), tuple(point), (2 * x, 2 * y), **style)
     ax.margins(0.12)
     ax.set(xlabel="First term", ylabel="Second term", aspect="equal")

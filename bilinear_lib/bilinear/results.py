@@ -1,35 +1,32 @@
 """What a fitted two-way table offers."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, xlogy
 
-from bilinear_lib._checks import Array, Seed, count
+from bilinear_lib._core import Array, Fit, count
+from bilinear_lib._core.bootstrap import Bootstrap, Refittable
 from bilinear_lib.bilinear import plots
-from bilinear_lib.bilinear.bootstrap import Bootstrap, run_bootstrap
 from bilinear_lib.bilinear.calibration import QUANTILE_METHODS, Calibration
-from bilinear_lib.bilinear.cells import Cells, free_parameters, restore
-from bilinear_lib.bilinear.model import Path, Terms
-from bilinear_lib.display import Table, table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from bilinear_lib.bilinear.cells import TableCells, free_parameters, restore
+from bilinear_lib.bilinear.model import Terms
+from bilinear_lib.display import Axes, Table
+from bilinear_lib.quantile.problem import laplace_likelihood
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class TableResult:
+class TableResult(Fit, Refittable):
     """What bilinear and Lee-Carter fits have in common."""
 
-    _cells: Cells
+    #: The calibration that was used.
+    method: str
+    #: The loss at the start and after each iteration.
+    history: Array
+    _cells: TableCells
     _calibration: Calibration
-    _path: Path
+    _terms: Terms
 
     _resid_label: ClassVar[str] = "Residual"
 
@@ -44,11 +41,6 @@ class TableResult:
         return pd.Series(restore(values, self._cells.columns), self._cells.frame.columns)
 
     @property
-    def method(self) -> str:
-        """The calibration that was used."""
-        return self._calibration.method
-
-    @property
     def quantile(self) -> float | None:
         """The fitted quantile, or None for a fit of the mean."""
         return self._calibration.tau if self.method in QUANTILE_METHODS else None
@@ -56,13 +48,13 @@ class TableResult:
     @property
     def params(self) -> pd.Series:
         """All the parameters in one series, labelled by name and then by row or column."""
-        return pd.concat(self._parameters(self._path.terms), names=["parameter", "label"])
+        return pd.concat(self._parameters(self._terms), names=["parameter", "label"])
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The fitted table, missing cells included. For Lee-Carter, log rates."""
         cells = self._cells
-        values = restore(restore(self._path.terms.fitted(), cells.rows).T, cells.columns).T
+        values = restore(restore(self._terms.fitted(), cells.rows).T, cells.columns).T
         return pd.DataFrame(values, cells.frame.index, cells.frame.columns)
 
     def predict(self) -> pd.DataFrame:
@@ -87,22 +79,7 @@ class TableResult:
     @property
     def loss(self) -> float:
         """What was minimised: the weighted check loss or squares, or the Poisson deviance."""
-        return self._path.history[-1]
-
-    @property
-    def history(self) -> Array:
-        """The loss at the start and after each iteration."""
-        return np.array(self._path.history)
-
-    @property
-    def n_iter(self) -> int:
-        """The number of iterations."""
-        return len(self._path.history) - 1
-
-    @property
-    def converged(self) -> bool:
-        """False if the fit ran out of iterations, stalled badly or has no finite estimate."""
-        return self._path.converged
+        return float(self.history[-1])
 
     @cached_property
     def remaining_gain(self) -> float:
@@ -111,7 +88,7 @@ class TableResult:
         It plays the part of a gradient's size, also where the loss has corners. It is zero at a
         stationary point, and positive where alternating regressions have stalled short of one.
         """
-        return self._calibration.linearised_gain(self._path.terms)
+        return self._calibration.linearised_gain(self._terms)
 
     @property
     def nobs(self) -> int:
@@ -124,71 +101,73 @@ class TableResult:
         return self._cells.used.size - self.nobs
 
     @property
+    def _n_free(self) -> int:
+        job = self._calibration
+        return free_parameters(job.y.shape, job.rank, job.column_effects)
+
+    @property
     def df_resid(self) -> int:
         """The number of fitted cells less the number of free parameters."""
-        job = self._calibration
-        return self.nobs - free_parameters(job.y.shape, job.rank, job.column_effects)
+        return self.nobs - self._n_free
 
     @property
     def llf(self) -> float:
-        """The log-likelihood: normal or asymmetric Laplace at its best scale, or Poisson."""
-        job, n = self._calibration, self.nobs
-        if self.method == "poisson":
-            deaths = job.y * job.weights
-            return float(
-                (xlogy(deaths, deaths) - deaths - gammaln(deaths + 1)).sum() - self.loss / 2
-            )
-        if self.loss <= 0:
-            return float("inf")
-        log_weights = np.log(job.weights[job.weights > 0]).sum()
-        if self.quantile is None:
-            return float(log_weights - n * (np.log(2 * np.pi * self.loss / n) + 1)) / 2
-        return float(log_weights + n * (np.log(job.tau * (1 - job.tau) * n / self.loss) - 1))
+        """The normal or asymmetric Laplace log-likelihood, at its best scale."""
+        weights = self._calibration.weights[self._calibration.weights > 0]
+        if self.quantile is not None:
+            return laplace_likelihood(self.loss, self.quantile, weights)
+        with np.errstate(divide="ignore"):
+            each = np.log(2 * np.pi * self.loss / self.nobs) + 1
+        return float(np.log(weights).sum() - self.nobs * each) / 2
 
-    def bootstrap(
-        self, n_boot: int = 200, *, rng: Seed = None, n_jobs: int = 1, progress: bool = False
-    ) -> Bootstrap:
-        """Refit ``n_boot`` times, with each cell's weight multiplied by an exponential variable.
+    def _refitter(self) -> tuple[Any, Array, float]:
+        if self.df_resid < 1:
+            raise ValueError("the fit has as many parameters as cells, so nothing measures noise")
+        job = self._calibration
+        job = replace(job, method="newton") if job.method == "svd" else job  # it takes weights
 
-        This suits every loss, and lets the noise differ from cell to cell. It takes the cells'
-        errors to be independent, so it understates uncertainty where residuals form patterns.
+        def refit(weights: Array) -> tuple[Array, bool]:
+            path = replace(job, weights=weights).solve()
+            return np.concatenate(list(self._parameters(path.terms).values())), path.converged
 
-        For a fit of the mean, the refits' spread is widened by ``sqrt(nobs / df_resid)``. Even so,
-        on small tables the intervals are too narrow for the mean, and too wide for the median. In
-        simulations at rank one with normal errors, 95% intervals for the parameters covered about
-        89% (``"svd"``) and 99% (``"auto"``) on a table of 15 by 9, and 91% and 98% on one of 40
-        by 30.
+        # A mean fit's residuals are smaller than its errors, by this factor.
+        widening = np.sqrt(self.nobs / self.df_resid) if self.quantile is None else 1.0
+        return refit, job.weights, widening
 
-        Parameters
-        ----------
-        n_boot
-            The number of refits.
-        rng
-            A seed or generator. The result depends on it, and not on ``n_jobs``.
-        n_jobs
-            The number of joblib workers; -1 uses all the cores, or all of a Dask backend.
-        progress
-            Whether to show a progress bar.
-        """
-        return run_bootstrap(self, n_boot, rng, n_jobs, progress)
+    @cached_property
+    def _refits(self) -> Bootstrap:
+        return self.bootstrap(rng=0)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors from ``bootstrap(rng=0)``, whose 200 refits run on first use."""
+        return self._refits.bse
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix from the same refits as ``bse``."""
+        return self._refits.cov_params()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals from the same refits as ``bse``."""
+        return self._refits.conf_int(alpha)
 
     def summary(self) -> Table:
         """The method, the cells used, the errors, and the range of each set of parameters."""
-        vectors = self._parameters(self._path.terms)
+        vectors = self._parameters(self._terms)
         ranges = pd.DataFrame({k: v.agg(["min", "median", "max"]) for k, v in vectors.items()})
         target = "the mean" if self.quantile is None else f"quantile {self.quantile:g}"
-        notes = [
+        lines = [
             f"{count(self.nobs, 'cell')} fitted, {self.n_missing:,} left out; "
             f"{self.df_resid:,} residual degrees of freedom.",
             f"SAE {self.sae:.5g}, SSE {self.sse:.4g}. "
             + ("Converged." if self.converged else "Did not converge."),
         ]
         title = f"{type(self).__name__}: {target}, by method {self.method!r}"
-        return table(ranges.T, ".3g", title=title, notes=notes)
+        return self._summary(ranges.T, ".3g", title, lines)
 
-    def plot(self) -> Figure:
-        """Draw each set of parameters against its rows or columns."""
-        return plots.parameters(self._parameters(self._path.terms))
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw each set of parameters, and return the figure. ``ax`` may give axes for each."""
+        return plots.parameters(self._parameters(self._terms), ax)
 
     def plot_residuals(self, *, ax: Axes | None = None, limit: float | None = None) -> Axes:
         """Draw a heat map of the residuals, whose colours saturate at plus or minus ``limit``."""
@@ -196,10 +175,8 @@ class TableResult:
 
     def __repr__(self) -> str:
         level = "" if self.quantile is None else f", quantile={self.quantile:g}"
-        return (
-            f"{type(self).__name__}(method={self.method!r}{level}, shape={self._cells.used.shape}, "
-            f"sae={self.sae:.5g}, converged={self.converged})"
-        )
+        fit = f"shape={self._cells.used.shape}, sae={self.sae:.5g}, converged={self.converged}"
+        return f"{type(self).__name__}(method={self.method!r}{level}, {fit})"
 
 
 class BilinearResult(TableResult):
@@ -209,37 +186,36 @@ class BilinearResult(TableResult):
         vectors = {"a": self._by_row(terms.a)}
         if terms.b is not None:
             vectors["b"] = self._by_column(terms.b)
-        agreement = np.sum(terms.c * self._path.terms.c, axis=0)
+        agreement = np.sum(terms.c * self._terms.c, axis=0)
         for k, sign in enumerate(np.where(agreement < 0, -1, 1)):  # a refit keeps this fit's signs
             vectors[f"c{k + 1}"] = self._by_row(sign * terms.c[:, k])
             vectors[f"d{k + 1}"] = self._by_column(sign * terms.d[:, k])
         return vectors
 
     def _scores(self, values: Array, label: Any) -> pd.DataFrame:
-        return pd.DataFrame({k + 1: label(v) for k, v in enumerate(values.T)}).rename_axis(
-            columns="term"
-        )
+        scores = pd.DataFrame({k + 1: label(v) for k, v in enumerate(values.T)})
+        return scores.rename_axis(columns="term")
 
     @property
     def a(self) -> pd.Series:
         """The row effects, which carry the table's overall level."""
-        return self._by_row(self._path.terms.a).rename("a")
+        return self._by_row(self._terms.a).rename("a")
 
     @property
     def b(self) -> pd.Series:
         """The column effects. They sum to zero, and are all zero in a model without them."""
-        terms = self._path.terms
+        terms = self._terms
         return self._by_column(np.zeros(len(terms.d)) if terms.b is None else terms.b).rename("b")
 
     @property
     def c(self) -> pd.DataFrame:
         """The row scores: orthonormal columns numbered from 1, largest entry positive."""
-        return self._scores(self._path.terms.c, self._by_row)
+        return self._scores(self._terms.c, self._by_row)
 
     @property
     def d(self) -> pd.DataFrame:
         """The column scores: centred, orthogonal columns numbered from 1, largest first."""
-        return self._scores(self._path.terms.d, self._by_column)
+        return self._scores(self._terms.d, self._by_column)
 
     def biplot(self, *, ax: Axes | None = None) -> Axes:
         """Draw rows as points and columns as arrows; inner products give the first two terms."""

@@ -2,16 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from bilinear_lib._checks import Array
-from bilinear_lib._formula import Cells, Codes, orthonormalise
-
-Mask = NDArray[np.bool_]
+from bilinear_lib._core import Array, Codes, Mask, check_limit
+from bilinear_lib._design import Cells, orthonormaliser
 
 MAX_DENSE = 6_000  # the side of the largest dense matrix: 288 MB
 _SMALL_DESIGN = 200_000  # entries up to which dense products are the quicker
@@ -40,6 +37,7 @@ def ordered_cholesky(A: Array, floor: Array) -> tuple[Array, Mask]:
     del L
     if (A.diagonal() <= floor).all():
         return np.empty((0, 0)), np.zeros(len(A), bool)
+    # Some pivot failed. Factor the first half of the columns, and then what they leave of the rest.
     half = len(A) // 2
     top, first = ordered_cholesky(A[:half, :half], floor[:half])
     side = _forward(top, A[:half, half:][first])
@@ -49,30 +47,20 @@ def ordered_cholesky(A: Array, floor: Array) -> tuple[Array, Mask]:
     return L, np.concatenate([first, second])
 
 
-class Gram:
-    """The matrix ``A = X' diag(w) X`` in factorised form. Dependent columns are left out.
+class Factorisation(NamedTuple):
+    """The matrix ``A = X' diag(w) X`` in factorised form, over the columns that are ``kept``.
 
     No cell has two levels of one factor, so the factor's ``block`` of ``A`` is a diagonal ``D``.
-    With ``A = [[D, B], [B', C]]``, only ``C - B' D^-1 B`` needs a dense factorisation.
+    With ``A = [[D, B], [B', C]]`` and ``ratio = D^-1 B``, only the ``rest`` need a dense
+    factorisation: ``C - B' D^-1 B = L L'``.
     """
 
-    def __init__(self, A: Any, block: Codes, allowed: Mask, tol: float) -> None:
-        diagonal = A.diagonal()
-        self.A, self.kept = A, allowed & (diagonal > 0)
-        self.block = block[self.kept[block]]
-        others = self.kept.copy()
-        others[block] = False
-        rest = np.flatnonzero(others)
-        C = _dense(A[rest][:, rest])
-        if len(self.block):
-            self.D, B = diagonal[self.block], A[self.block][:, rest]
-            for rows in _chunks(*B.shape):
-                part = _dense(B[rows]) / np.sqrt(self.D[rows, None])
-                C -= part.T @ part
-        self.L, independent = ordered_cholesky(C, tol * diagonal[rest])
-        self.kept[rest], self.rest = independent, rest[independent]
-        if len(self.block):
-            self.ratio = sparse.diags_array(1 / self.D) @ B[:, independent]
+    kept: Mask
+    block: Codes
+    rest: Codes
+    D: Array
+    ratio: Any
+    L: Array
 
     def solve(self, b: Array) -> Array:
         """Solve ``A x = b``, with zeros in ``x`` for the columns left out."""
@@ -97,18 +85,36 @@ class Gram:
             result[rows] += (_forward(self.L, _dense(reduced).T) ** 2).sum(axis=0)
         return result
 
-    def null_space(self) -> sparse.csr_array:
-        """One solution of ``A x = 0`` for each column left out, as the columns of a matrix."""
-        p, left_out = len(self.kept), np.flatnonzero(~self.kept)
-        empty = self.A.diagonal()[left_out] == 0
-        parts = [sparse.eye_array(p, format="csc")[:, left_out[empty]]]
-        for chunk in _chunks(int((~empty).sum()), p):
-            columns = left_out[~empty][chunk]
-            x = -self.solve(_dense(self.A[:, columns]))
-            x[columns, np.arange(len(columns))] = 1
-            size = np.abs(x) * np.sqrt(self.A.diagonal())[:, None]
-            parts.append(sparse.csc_array(x * (size > 1e-8 * size.max(axis=0))))
-        return sparse.hstack(parts, format="csr")
+
+def factorise(A: Any, block: Codes, allowed: Mask, tol: float) -> Factorisation:
+    """Factor ``A`` without the columns of which earlier ones leave less than the share ``tol``."""
+    diagonal = A.diagonal()
+    kept = allowed & (diagonal > 0)
+    block = block[kept[block]]
+    rest = np.delete(np.arange(len(kept)), np.union1d(block, np.flatnonzero(~kept)))
+    C, D = _dense(A[rest][:, rest]), diagonal[block]
+    B = A[block][:, rest]
+    for rows in _chunks(*B.shape):
+        part = _dense(B[rows]) / np.sqrt(D[rows, None])
+        C -= part.T @ part
+    L, independent = ordered_cholesky(C, tol * diagonal[rest])
+    kept[rest] = independent
+    ratio = sparse.diags_array(1 / D) @ B[:, independent] if len(block) else None
+    return Factorisation(kept, block, rest[independent], D, ratio, L)
+
+
+def _null_space(A: Any, gram: Factorisation) -> sparse.csr_array:
+    """One solution of ``A x = 0`` for each column left out, as the columns of a matrix."""
+    p, left_out = len(gram.kept), np.flatnonzero(~gram.kept)
+    empty = A.diagonal()[left_out] == 0
+    parts = [sparse.eye_array(p, format="csc")[:, left_out[empty]]]
+    for chunk in _chunks(int((~empty).sum()), p):
+        columns = left_out[~empty][chunk]
+        x = -gram.solve(_dense(A[:, columns]))
+        x[columns, np.arange(len(columns))] = 1
+        size = np.abs(x) * np.sqrt(A.diagonal())[:, None]
+        parts.append(sparse.csc_array(x * (size > 1e-8 * size.max(axis=0))))
+    return sparse.hstack(parts, format="csr")
 
 
 def product_without_noise(X: Any, N: Any) -> sparse.csr_array:
@@ -116,6 +122,13 @@ def product_without_noise(X: Any, N: Any) -> sparse.csr_array:
     X = sparse.csr_array(X)
     product = X @ N
     return sparse.csr_array(product.multiply(abs(product) > 1e-7 * (abs(X) @ abs(N))))
+
+
+def undetermined(rows: Any, null: sparse.csr_array) -> Mask:
+    """Which of ``rows @ beta`` change when ``beta`` moves along the columns of ``null``."""
+    if not null.shape[1]:
+        return np.zeros(rows.shape[0], bool)
+    return abs(product_without_noise(rows, null)).sum(axis=1) != 0
 
 
 class CellDesign:
@@ -127,7 +140,7 @@ class CellDesign:
 
     def __init__(self, matrix: sparse.csr_array, numeric: Codes, block: Codes) -> None:
         self.matrix, self.block = matrix, block
-        self._last: tuple[Array, Gram] | None = None
+        self._last: tuple[Array, Factorisation] | None = None
         self._use_basis(numeric)
         if self.aliased[self.numeric].any():
             self._use_basis(self.numeric[~self.aliased[self.numeric]])
@@ -136,7 +149,7 @@ class CellDesign:
         n, p = self.matrix.shape
         self.X, self.T = self.matrix, sparse.eye_array(p, format="csr")
         if len(numeric) > 1 and n:
-            _, T, independent = orthonormalise(self.matrix[:, numeric].toarray())
+            T, independent = orthonormaliser(self.matrix[:, numeric].toarray())
             numeric, T = numeric[independent], T[np.ix_(independent, independent)] * np.sqrt(n)
             self.T = self.T.tolil()
             self.T[np.ix_(numeric, numeric)] = T
@@ -145,24 +158,21 @@ class CellDesign:
         if (n * p <= _SMALL_DESIGN or 3 * self.X.nnz >= n * p) and not len(self.block):
             self.X = self.X.toarray()
         self.numeric = numeric
-        self.unweighted = Gram(self.cross(np.ones(n)), self.block, np.ones(p, bool), 1e-11)
+        self.unweighted = factorise(self.cross(np.ones(n)), self.block, np.ones(p, bool), 1e-11)
         self.aliased = ~self.unweighted.kept
 
     @classmethod
     def of(cls, cells: Cells) -> "CellDesign":
         """Prepare the design of some cells, or refuse one that would not fit in memory."""
-        p, numeric, block = cells.matrix.shape[1], list[int](), range(0)
-        for product, columns in zip(cells.design.products, cells.design.blocks, strict=True):
-            span = range(p)[columns]
-            if all(variable.levels is None for variable, _ in product):
-                numeric.extend(span)
-            elif p > _FEW_COLUMNS and all(variable.indicators for variable, _ in product):
-                block = max(block, span, key=len)
-        if p - len(block) > MAX_DENSE:
-            raise ValueError(
-                f"the model has {p - len(block):,} coefficients outside its largest factor, and "
-                f"the limit is {MAX_DENSE:,}; merge levels or remove an interaction"
-            )
+        design, p = cells.design, cells.matrix.shape[1]
+        numeric, block = list[int](), range(0)
+        for bases, columns in zip(map(design.bases, design.products), design.blocks, strict=True):
+            if all(basis.entries is None for basis in bases):
+                numeric.extend(columns)
+            elif p > _FEW_COLUMNS and all(b.entries is not None and b.width == 1 for b in bases):
+                block = max(block, columns, key=len)
+        unit = "coefficients outside its largest factor"
+        check_limit("a model", p - len(block), MAX_DENSE, unit, "merge levels or drop a term")
         return cls(cells.matrix, np.array(numeric, np.intp), np.array(block, np.intp))
 
     def restricted(self, cells: Mask) -> "CellDesign":
@@ -182,7 +192,7 @@ class CellDesign:
         scaled = X.data * np.repeat(w, np.diff(X.indptr))
         return self._transposed @ sparse.csr_array((scaled, X.indices, X.indptr), X.shape)
 
-    def gram(self, w: Array) -> Gram:
+    def gram(self, w: Array) -> Factorisation:
         """The factorisation of ``X' diag(w) X``.
 
         The last one is kept, since the weights of some models, such as a gamma with the log link,
@@ -190,7 +200,7 @@ class CellDesign:
         """
         last = self._last
         if last is None or not np.array_equal(w, last[0]):
-            self._last = last = w, Gram(self.cross(w), self.block, ~self.aliased, 1e-15)
+            self._last = last = w, factorise(self.cross(w), self.block, ~self.aliased, 1e-15)
         return last[1]
 
     def project(self, target: Array) -> Array:
@@ -200,34 +210,30 @@ class CellDesign:
     @cached_property
     def null(self) -> sparse.csr_array:
         """The changes to the coefficients of ``matrix`` that alter no cell."""
-        return product_without_noise(self.T, self.unweighted.null_space())
-
-    def determines(self, rows: Any) -> Mask:
-        """Which rows are combinations of the cells' rows, and so have one fitted value."""
         if not self.aliased.any():
-            return np.ones(rows.shape[0], bool)
-        return abs(product_without_noise(rows, self.null)).sum(axis=1) == 0
+            return sparse.csr_array((len(self.aliased), 0))
+        A = self.cross(np.ones(self.X.shape[0]))
+        return product_without_noise(self.T, _null_space(A, self.unweighted))
 
 
-def check_covariance_size(p: int) -> int:
-    """Return ``p`` if a full covariance matrix of that many coefficients is within the limit."""
-    if p > MAX_DENSE:
-        raise ValueError(
-            f"a full covariance matrix is limited to {MAX_DENSE:,} coefficients, and this "
-            f"model has {p:,}; bse, conf_int() and predict() do not need it"
-        )
-    return p
+class FactoredCovariance(NamedTuple):
+    """The covariance ``T A^-1 T'``, or ``T A^-1 M A^-1 T'`` with ``M`` the ``middle``."""
 
+    T: sparse.csr_array
+    gram: Factorisation
+    middle: Any = None
 
-class Covariance:
-    """The covariance ``A^-1``, or ``A^-1 M A^-1``, of the coefficients of a design's matrix."""
-
-    def __init__(self, T: sparse.csr_array, gram: Gram, middle: Any = None) -> None:
-        self.T, self.gram, self.middle = T, gram, middle
+    @classmethod
+    def given(cls, matrix: Array) -> "FactoredCovariance":
+        """A matrix that was computed elsewhere."""
+        identity, every = sparse.eye_array(len(matrix), format="csr"), np.arange(len(matrix))
+        return cls(identity, factorise(identity, every, every >= 0, 0), matrix)
 
     def matrix(self) -> Array:
         """The whole matrix."""
-        p = check_covariance_size(self.T.shape[0])
+        p = self.T.shape[0]
+        remedy = "use bse, conf_int() or predict(), which do without it"
+        check_limit("a full covariance matrix", p, MAX_DENSE, "coefficients", remedy)
         result = np.empty((p, p))
         for rows in _chunks(p, p):
             x = self.gram.solve(self.T[rows].toarray().T)
@@ -245,21 +251,3 @@ class Covariance:
             x = self.gram.solve(R[part].toarray().T)
             result[part] = (x * (self.middle @ x)).sum(axis=0)
         return result
-
-
-class GivenCovariance:
-    """As :class:`Covariance`, for a matrix computed elsewhere at dispersion ``phi``."""
-
-    def __init__(self, source: Any, phi: float) -> None:
-        self.source, self.phi = source, phi
-
-    def matrix(self) -> Array:
-        """The whole matrix, at dispersion one."""
-        if callable(self.source):
-            self.source = self.source()
-        return np.nan_to_num(np.asarray(self.source, dtype=float)) / self.phi
-
-    def variances(self, rows: Any = None) -> Array:
-        """The variance of each of ``rows @ coefficients``; by default, of each coefficient."""
-        cov = self.matrix()
-        return cov.diagonal() if rows is None else (rows * (rows @ cov)).sum(axis=1)

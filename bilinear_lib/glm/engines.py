@@ -9,11 +9,11 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import Array
-from bilinear_lib._formula import Cells, make_cells
-from bilinear_lib._frames import as_pandas, report_missing
-from bilinear_lib._terms import Formula, require_columns
-from bilinear_lib.glm.sums import CellSums, Outcome, Rule, apply_rules
+from bilinear_lib._core import Array
+from bilinear_lib._design import Cells, Formula, columns_read, make_cells
+from bilinear_lib._design.frames import from_engine, report_missing, require_columns
+from bilinear_lib._design.outcome import Outcome, Rule, apply_rules, times
+from bilinear_lib.glm.sums import CellSums, rates
 
 MAX_GROUPS = 5_000_000
 
@@ -48,14 +48,11 @@ def _groups(frame: Any, keys: list[str], sums: list[str], advice: str) -> Any:
 
 def _gaps(column: Any, dtype: Any) -> Any:
     """Where a column is null or NaN. pandas treats both as missing, and so do we."""
-    return (
-        column.is_null() | column.is_nan().fill_null(True) if dtype.is_float() else column.is_null()
-    )
+    missing = column.is_null()
+    return missing | column.is_nan().fill_null(True) if dtype.is_float() else missing
 
 
-def _flag_rows(
-    frame: Any, keys: list[str], outcome: Outcome
-) -> tuple[Any, dict[Any, Any], list[Rule]]:
+def _flag_rows(frame: Any, keys: list[str], outcome: Outcome) -> tuple[Any, Any, list[Rule]]:
     """Give each row a ``status``, with a bit for each missing value and each broken rule.
 
     Rows with any bit set get harmless values, so that no engine fails on a logarithm. Columns
@@ -63,6 +60,9 @@ def _flag_rows(
     """
     schema, short = frame.collect_schema(), {e: f"x{j}" for j, e in enumerate(outcome.expressions)}
     for e in short:
+        if e.code is not None:
+            raise ValueError(f"compute {e.name} as a column of the lazy frame, and name that")
+        require_columns([e.name], schema.names())
         if not (schema[e.name].is_numeric() or schema[e.name] == nw.Boolean):
             raise TypeError(f"{e.name!r} must hold numbers, but is {schema[e.name]}; cast it first")
     frame = frame.select(
@@ -88,21 +88,19 @@ class EngineSums(CellSums):
     """The sums of rows that stay in their engine, and the ``cells`` that they fall into."""
 
     cells: Cells
+    _query: Any = None  # for the distinct weights, until they are asked for
+    _weights: tuple[Array, Array] | None = None
 
     def __init__(self, data: Any, formula: Formula, outcome: Outcome) -> None:
         frame, self.family = data.lazy(), outcome.family
         schema = frame.collect_schema()
-        keys = formula.columns(schema.names(), responses=False)
-        for e in outcome.expressions:
-            if e.code is not None:
-                raise ValueError(f"compute {e.name} as a column of the lazy frame, and name that")
-            require_columns([e.name], schema.names())
+        keys = columns_read(formula.variables, schema.names())
         frame, values, rules = _flag_rows(frame, keys, outcome)
         rows = outcome.observe(values)
-        z, v = rows.rates(self.family)
-        v, w, trials = (1.0 if x is None else x for x in (v, rows.w, rows.trials))
+        z, v = rates(rows, self.family)
+        v, w, trials = (times(x, 1.0) for x in (v, rows.w, rows.trials))
         shift = 0.0
-        if self.family.name == "gaussian":  # squares of values far from zero would lose the spread
+        if self.family.power == 0:  # squares of values far from zero would lose the spread
             first = _collect(frame.filter(nw.col("status") == 0).select(z=z), 1)
             shift = first["z"][0] if len(first) else 0.0
         terms = {
@@ -112,20 +110,15 @@ class EngineSums(CellSums):
             "convex": v * self.family.convex(z, _log),
             "constant": self.family.constant(rows.y, w, trials, _log, _lgamma),
         }
-        terms = {
-            k: x if isinstance(x, nw.Expr) else nw.lit(x, nw.Float64) for k, x in terms.items()
-        }
+        terms |= {k: nw.lit(x, nw.Float64) for k, x in terms.items() if isinstance(x, float)}
         short = {f"key{j}": name for j, name in enumerate(keys)}
         advice = "round or bin the numeric columns of the formula"
         groups = _groups(frame.with_columns(**terms), [*short, "status"], list(terms), advice)
         self.n_rows = int(groups["n"].sum())
         groups = _valid_groups(groups, short, outcome, rules)
 
-        labels = as_pandas(groups.select(list(short)).to_native()).rename(columns=short)
-        labels = labels.reset_index(drop=True).reindex(range(len(groups)))
-        for name in keys:
-            if isinstance(dtype := schema[name], nw.Enum):
-                labels[name] = pd.Categorical(labels[name], dtype.categories)
+        columns = {name: from_engine(groups[key], schema[name]) for key, name in short.items()}
+        labels = pd.DataFrame(columns, pd.RangeIndex(len(groups)))
         self.cells = make_cells(formula, labels, groups["n"].to_numpy().astype(np.intp))
         sums = {k: np.bincount(self.cells.codes, groups[k].to_numpy()) for k in ["n", *terms]}
         self.counts, self.weight = sums["n"].astype(np.intp), sums["weight"].astype(float)
@@ -134,16 +127,10 @@ class EngineSums(CellSums):
         self.spread = spread * (self.counts > 1)
         self.convex, self.constant = float(sums["convex"].sum()), float(sums["constant"].sum())
 
-        self._weights = (np.ones(1), np.array([float(self.nobs)]))
-        if self.family.name == "gamma" and outcome.weights:
-            # The gamma likelihood depends on each weight through a log-gamma, not through a sum.
+        if self.family.needs_weights and outcome.weights:
             types = frame.collect_schema()
-            used = frame.filter(
-                nw.col("status") == 0, *(~_gaps(nw.col(k), types[k]) for k in short)
-            )
-            self._query = used.select(w=w)
-
-    _query: Any = None
+            complete = (~_gaps(nw.col(key), types[key]) for key in short)
+            self._query = frame.filter(nw.col("status") == 0, *complete).select(w=w)
 
     def prior_weights(self) -> tuple[Array, Array]:
         if self._query is not None:
@@ -152,7 +139,7 @@ class EngineSums(CellSums):
                 raise ValueError("the data have changed since the fit; fit the model again")
             self._weights = groups["w"].to_numpy(), groups["n"].to_numpy().astype(float)
             self._query = None
-        return self._weights
+        return self._weights or super().prior_weights()
 
     def __getstate__(self) -> dict[str, Any]:
         self.prior_weights()  # a query cannot outlive its connection
@@ -168,9 +155,7 @@ def _valid_groups(groups: Any, keys: dict[str, str], outcome: Outcome, rules: li
     for key, name in keys.items():
         gaps[name] = _gaps(groups[key], groups[key].dtype).to_numpy().astype(bool)
     missing = np.any(list(gaps.values()), axis=0)
-    report_missing(
-        int(n[missing].sum()), int(n.sum()), {k: n[gap].sum() for k, gap in gaps.items()}
-    )
+    report_missing(n[missing].sum(), n.sum(), {name: n[gap].sum() for name, gap in gaps.items()})
     found = zip(rules, bits[len(names) :], strict=True)
     apply_rules([rule._replace(broken=bit & ~missing) for rule, bit in found], n)
     return groups[np.flatnonzero(~missing & (status == 0))]

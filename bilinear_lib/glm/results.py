@@ -1,35 +1,23 @@
-"""A fitted GLM: predictions, residuals, tables and plots."""
-
-from __future__ import annotations
+"""A fitted GLM: predictions, residuals and tables."""
 
 import math
 import warnings
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import Array, DataWarning, check_choice, count, warn
-from bilinear_lib._formula import Cells, group_codes, listing
-from bilinear_lib._frames import as_numbers, as_pandas
-from bilinear_lib._inference import normal_quantile
-from bilinear_lib._terms import Expression
-from bilinear_lib.display import Table
-from bilinear_lib.glm.algebra import CellDesign
-from bilinear_lib.glm.families import Link
-from bilinear_lib.glm.relativities import plot_relativities, relativity_table
-from bilinear_lib.glm.rows import attach, columns_read, residuals, usable_rows
-from bilinear_lib.glm.solution import CellFit
-from bilinear_lib.glm.sums import CellSums, Observations, Outcome, RowSums
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_RATIOS = {"log": "Relativity", "logit": "Odds ratio", "cloglog": "Hazard ratio"}
+from bilinear_lib._core import Array, DataWarning, check_choice, count, refuse, stored, warn
+from bilinear_lib._core.inference import normal_quantile
+from bilinear_lib._design import Observations, as_pandas, group_codes, usable_rows
+from bilinear_lib.display import Axes, Table
+from bilinear_lib.glm import plots
+from bilinear_lib.glm.relativities import RatingFactor, rating_factors, relativity_table
+from bilinear_lib.glm.statistics import GLMStatistics
+from bilinear_lib.glm.sums import RowSums
 
 
-class GLMResult(CellFit):
+class GLMResult(GLMStatistics):
     """What :func:`~bilinear_lib.glm.fit_glm` returns.
 
     Attributes
@@ -46,30 +34,9 @@ class GLMResult(CellFit):
         False if scoring stopped early, or if one step was not enough. See ``remaining_step``.
     aliased : list of str
         The coefficients that the observed cells cannot determine.
-    notes : list of str
-        The warnings about the estimates, which ``summary()`` repeats.
     """
 
-    def __init__(
-        self,
-        _cells: Cells,
-        _design: CellDesign,
-        _sums: CellSums,
-        _outcome: Outcome,
-        _link: Link,
-        _source: Any,
-        _n_dropped: int = 0,
-        **_options: Any,
-    ) -> None:
-        # The source is the rows' index, or an engine's frame if that is in memory, or None.
-        self._outcome, self._source, self.n_dropped = _outcome, _source, _n_dropped
-        super().__init__(_cells, _design, _sums, _link, **_options)
-
-    def __repr__(self) -> str:
-        return (
-            f"GLMResult({self.formula!r}, family={self.family!r}, link={self.link!r}, "
-            f"method={self.method!r}, nobs={self.nobs}, converged={self.converged})"
-        )
+    _shown = ("formula", "family", "link", "method", "nobs", "converged")
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -79,61 +46,60 @@ class GLMResult(CellFit):
         ``fitted`` mean for one unit of exposure. ``boundary`` marks a mean at the end of the
         family's range, such as no claims.
         """
-        sums, keys = self._sums, self._cells.keys
-        columns = {
-            "rows": sums.counts,
-            "weight": sums.weight,
-            "mean": sums.mean,
-            "fitted": self._mu,
-        }
-        table = pd.DataFrame({**columns, "boundary": ~self._family.admits(sums.mean)})
+        sums, keys = self._fit.sums, self._fit.cells.keys
+        table = pd.DataFrame({"rows": sums.counts, "weight": sums.weight, "mean": sums.mean})
+        table = table.assign(fitted=self._fit.mu, boundary=~sums.family.admits(sums.mean))
         return table.set_index([keys[name] for name in keys]) if keys.shape[1] else table
 
-    @cached_property
+    @stored
     def n_empty_cells(self) -> int:
         """How many combinations of the factors' levels have no rows."""
-        factors = [codes for v, codes in self._cells.values.items() if v.levels is not None]
+        factors = [codes for _, _, codes in self._fit.cells.factors()]
         sizes = [int(codes.max()) + 1 for codes in factors]
         return math.prod(sizes) - len(group_codes(factors, sizes, self.n_cells)[1])
 
+    @stored
+    def _n_boundary(self) -> int:
+        return int((~self._outcome.family.admits(self._fit.sums.mean)).sum())
+
+    @stored
+    def _factors(self) -> list[RatingFactor]:
+        return list(rating_factors(self._fit.cells, self._fit.sums.weight))
+
     def _eta(self, rows: pd.DataFrame, errors: bool = False) -> tuple[Array, Array]:
-        codes, matrix = self._cells.design.locate(rows)
-        eta, error = (x[codes] for x in self._linear(matrix, errors))
-        if (lost := np.isnan(eta)).any():
-            raise ValueError(
-                f"the fit does not determine the mean of {count(int(lost.sum()), 'row')} "
-                f"(labelled {listing(rows.index[lost])}), because no such cell was observed or "
-                "a coefficient is not finite; merge levels or simplify the formula"
-            )
+        cells = self._design.locate(rows)
+        eta, error = (x[cells.codes] for x in self._linear(cells.matrix, errors))
+        message = (
+            "the fit does not determine the mean of {n} (the first is labelled {value}): no such "
+            "cell was observed, or a coefficient is not finite; merge levels or drop a term"
+        )
+        refuse(np.isnan(eta), message, rows.index)
         return eta, error
 
     def _mean(self, eta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._link.inverse(eta)
+            return self._outcome.link.inverse(eta)
 
     def _observed(self, data: Any = None) -> tuple[pd.Index, Observations, Array]:
         """The labels, observations and fitted means of some rows; by default, of the fit's own."""
-        if data is None and isinstance(self._sums, RowSums):
-            index, rows, mu = self._source, self._sums.rows, self._mu[self._sums.codes]
-        elif data is None and self._source is None:
+        if data is None and isinstance(self._fit.sums, RowSums):
+            index, rows = self._fit.source, self._fit.sums.rows
+            mu = self._fit.mu[self._fit.cells.codes]
+        elif data is None and self._fit.source is None:
             raise ValueError(
                 "this needs the rows, and a fit to a lazy frame keeps only its cells; use .cells, "
                 "or pass rows that are in memory to predict(data) or residuals(data=data)"
             )
         else:
-            formula, outcome = self._cells.design.formula, self._outcome
             for name in ("weights", "exposure"):
-                if getattr(outcome, name) == Expression(f"<{name}>"):
-                    raise ValueError(
-                        f"the fit took its {name} from an array, so other rows have none; "
-                        f"fit with {name} as the name of a column"
-                    )
-            frame = self._source if data is None else data
-            frame = as_pandas(frame, lambda names: columns_read(formula, outcome, names))
+                if f"<{name}>" in [e.name for e in self._outcome.expressions]:
+                    raise ValueError(f"the fit took its {name} from an array; fit with a column")
+            variables = [variable.expression for variable in self._design.variables]
             with warnings.catch_warnings():
                 if data is None:  # the fit has already reported the rows that it left out
                     warnings.simplefilter("ignore", DataWarning)
-                frame, rows = usable_rows(frame, formula, outcome)
+                    data = self._fit.source
+                frame, [(_, rows)], _ = usable_rows(data, [self._outcome], variables)
             index, mu = frame.index, self._mean(self._eta(frame)[0])
         return index, rows, mu if rows.e is None else mu * rows.e
 
@@ -151,7 +117,13 @@ class GLMResult(CellFit):
         """
         check_choice("kind", kind, ["deviance", "pearson", "response"])
         index, rows, mu = self._observed(data)
-        return pd.Series(residuals(kind, self._family, rows, mu), index)
+        family, gap, w = self._outcome.family, rows.y - mu, 1.0 if rows.w is None else rows.w
+        if kind == "response":
+            return pd.Series(gap, index)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pearson = kind == "pearson"
+            squares = gap**2 / family.variance(mu) if pearson else family.deviance(rows.y, mu)
+        return pd.Series(np.where(gap == 0, 0, np.sign(gap) * np.sqrt(w * squares.clip(0))), index)
 
     @property
     def resid(self) -> pd.Series:
@@ -167,26 +139,6 @@ class GLMResult(CellFit):
     def resid_deviance(self) -> pd.Series:
         """Deviance residuals."""
         return self.residuals("deviance")
-
-    def _multiplier(self, data: pd.DataFrame, name: str, given: Any) -> Array:
-        """The exposure or weights of new rows: those given, or else the fit's own column."""
-        if given is None and (column := getattr(self._outcome, name)):
-            if column.name not in data.columns:
-                lack = f"these rows have no column {column.name!r}; add it, or pass"
-                lack = (
-                    "it was not a column; pass these rows' values, or"
-                    if column.name == f"<{name}>"
-                    else lack
-                )
-                raise ValueError(f"the fit used {name}, and {lack} {name}=1 for one unit")
-            given = column.name
-        if isinstance(given, str):
-            values = Expression(given).evaluate(data)
-        else:
-            values = attach(data[[]], {name: 1.0 if given is None else given})[name]
-        if ((numbers := as_numbers(values, name)) < 0).any():
-            raise ValueError(f"{name} is negative in {count(int((numbers < 0).sum()), 'row')}")
-        return numbers
 
     def predict(
         self,
@@ -209,7 +161,8 @@ class GLMResult(CellFit):
         interval
             ``"confidence"`` for the mean, from a normal interval for the linear predictor. Or
             ``"prediction"`` for a new response, from the quantiles of the fitted distribution;
-            this treats the estimates as exact, so it is too narrow when the data are few.
+            this treats the estimates as exact, so it is too narrow when the data are few. An
+            estimated dispersion is here ``ml_dispersion``, or for a Gaussian response ``scale``.
         alpha
             One less the interval's coverage.
 
@@ -237,41 +190,47 @@ class GLMResult(CellFit):
             return self.fittedvalues
         if exposure is not None and self._outcome.exposure is None:
             raise ValueError("the fit used no exposure, so a prediction cannot take one")
-        extras = [exposure, weights, *(e.name for e in self._outcome.expressions)]
+        outcome, family = self._outcome, self._outcome.family
+        extras = [exposure, weights, *(e.name for e in outcome.expressions)]
         wanted = {name for name in extras if isinstance(name, str)}
-        rows = as_pandas(data, lambda c: [*self._cells.design.columns(c), *wanted.intersection(c)])
+        rows = as_pandas(data, lambda c: [*self._design.columns(c), *wanted.intersection(c)])
         eta, error = self._eta(rows, interval == "confidence")
-        size, mu = self._multiplier(rows, "exposure", exposure), self._mean(eta)
-        if n := int((~self._family.admits(mu) & np.isfinite(eta) & self._risky_link).sum()):
+        size, mu = outcome.multiplier("exposure", rows, exposure), self._mean(eta)
+        outside = (~family.admits(mu) & np.isfinite(eta)).sum()
+        if outside and self._outcome.link.can_leave(family):
             warn(
-                f"the {self.link} link gives {count(n, 'row')} a mean outside the "
+                f"the {self.link} link gives {count(outside, 'row')} a mean outside the "
                 f"range of the {self.family} family; use a link that cannot, such as log or logit"
             )
         if interval is None:
             return pd.Series(size * mu, rows.index)
         if interval == "confidence":
-            limits = [size * end for end in self._confidence(eta, z * error)]
+            limits = size * self._confidence(eta, z * error)
         else:
-            limits = self._quantiles(size * mu, self._multiplier(rows, "weights", weights), alpha)
+            limits = self._quantiles(size * mu, outcome.multiplier("weights", rows, weights), alpha)
         return pd.DataFrame({"mean": size * mu, "lower": limits[0], "upper": limits[1]}, rows.index)
 
     def _confidence(self, eta: Array, half: Array) -> Array:
-        ends = np.array([eta - half, eta + half])
+        ends, family = np.array([eta - half, eta + half]), self._outcome.family
         if self.link.startswith("inverse"):  # the mean is unbounded once an end crosses zero
             ends = np.where(ends * eta < 0, np.copysign(0.0, eta), ends)
-        return np.sort(self._mean(ends), axis=0).clip(self._family.low, self._family.high)
+        return np.sort(self._mean(ends), axis=0).clip(family.low, family.high)
 
-    def _quantiles(self, mu: Array, w: Array, alpha: float) -> list[Array]:
-        if self._family.discrete and self.scale != 1:
+    def _quantiles(self, mu: Array, w: Array, alpha: float) -> Array:
+        family = self._outcome.family
+        if self._quasi:
             raise ValueError(
                 "a quasi-likelihood fit has no distribution to take quantiles of; "
                 "use interval='confidence', or fit with the default dispersion"
             )
-        if (w == 0).any() or (self.family == "binomial" and (w % 1).any()):
-            raise ValueError(
-                "a prediction interval needs positive weights, whole if they are trials"
-            )
-        return [self._family.quantile(q, mu, self.scale, w) for q in (alpha / 2, 1 - alpha / 2)]
+        if (w == 0).any() or (family.has_trials and (w % 1).any()):
+            raise ValueError("a prediction interval needs positive weights, whole for trials")
+        # At constant variance, Pearson's estimate is the likeliest one with its bias removed.
+        phi = self._likely_scale if family.power else self.scale
+        levels = np.outer([alpha / 2, 1 - alpha / 2], np.ones(len(mu)))
+        with np.errstate(all="ignore"):
+            limits = family.quantile(levels, mu, phi / w)
+        return np.where((mu < family.low) | (mu > family.high), np.nan, limits)
 
     def relativities(self, *, base: str = "reference", alpha: float = 0.05) -> pd.DataFrame:
         """Each level's mean as a multiple of its factor's base level, other things equal.
@@ -295,13 +254,13 @@ class GLMResult(CellFit):
             of a Poisson level is its exposure.
         """
         check_choice("base", base, ["reference", "largest"])
-        if self.link not in _RATIOS:
+        if not self._outcome.link.ratio:
             raise ValueError(
                 f"relativities are ratios, and effects under the {self.link} link are not; "
                 "fit with link='log', or read the coefficients in summary()"
             )
-        z, weight = normal_quantile(alpha), self._sums.weight
-        return relativity_table(self._cells, weight, lambda R: self._linear(R, True), z, base)
+        z = normal_quantile(alpha)
+        return relativity_table(self._factors, lambda R: self._linear(R, True), z, base)
 
     def plot(
         self,
@@ -315,20 +274,19 @@ class GLMResult(CellFit):
         table = self.relativities(base=base, alpha=alpha)
         if factor is not None:
             table = table.loc[[check_choice("factor", factor, list(table.index.unique("factor")))]]
-        return plot_relativities(table, _RATIOS[self.link], ax)
+        return plots.relativities(table, self._outcome.link.ratio, ax)
 
     def summary(self, alpha: float = 0.05) -> Table:
         """The coefficients with their tests and intervals, and the statistics of the fit."""
-        boundary = int((~self._family.admits(self._sums.mean)).sum())
-        remarks = {"empty": self.n_empty_cells, "on the boundary": boundary}
+        remarks = {"empty": self.n_empty_cells, "on the boundary": self._n_boundary}
         counts = "".join(f"; {count(n, 'cell')} {what}" for what, n in remarks.items() if n)
-        dropped = f"; {count(self.n_dropped, 'row')} left out" * bool(self.n_dropped)
-        notes = [
+        dropped = f"; {count(self.n_dropped, 'row')} left out" if self.n_dropped else ""
+        lines = [
             f"Family {self.family}, link {self.link}, method {self.method}.",
             f"{count(self.nobs, 'row')} in {count(self.n_cells, 'cell')}{counts}{dropped}.",
             f"Deviance {self.deviance:.6g} on {self.df_resid:,} degrees of freedom; "
             f"dispersion {self.scale:.4g}.",
-            f"Log-likelihood {self.llf:,.2f}; AIC {self.aic:,.2f}.",
-            *(f"Warning: {note}." for note in self.notes),
         ]
-        return self._coefficient_table(self.formula, notes, alpha)
+        if not self._quasi:
+            lines.append(f"Log-likelihood {self.llf:,.2f}; AIC {self.aic:,.2f}.")
+        return self._coefficients(self.formula, lines, alpha)

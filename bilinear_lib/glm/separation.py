@@ -1,21 +1,22 @@
-"""Find the cells, if any, whose fitted means run to the boundary as coefficients diverge."""
+"""Find the cells, if any, whose fitted means run to the boundary as coefficients diverge.
+
+The likelihood then has no maximum. The conditions are those of Albert and Anderson (1984).
+"""
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
-from bilinear_lib._checks import Array
-from bilinear_lib.glm.algebra import CellDesign, Mask, product_without_noise
+from bilinear_lib._core import Array, Mask
+from bilinear_lib.glm.algebra import CellDesign, product_without_noise
 
 _BATCH = 300
 
 
 def _separate(Z: sparse.csr_array) -> tuple[Mask, Array]:
     """Make as many entries of ``Z @ d`` positive as possible, and none negative."""
-    from scipy.optimize import linprog
-
     n, k = Z.shape
     # Maximise sum(s) subject to Z d >= s and 0 <= s <= 1.
-    solution = linprog(
+    solution = optimize.linprog(
         np.repeat([0.0, -1.0], [k, n]),
         A_ub=sparse.hstack([-Z, sparse.eye_array(n)]),
         b_ub=np.zeros(n),
@@ -39,6 +40,7 @@ def find_separation(design: CellDesign, side: Array) -> tuple[Mask, Array]:
     """
     pinned = side == 0
     while not pinned.all():
+        # The directions that leave the pinned cells alone, and how they move the others.
         held = design.restricted(pinned)
         if held.aliased.sum() == design.aliased.sum():
             break
@@ -50,7 +52,7 @@ def find_separation(design: CellDesign, side: Array) -> tuple[Mask, Array]:
             break
         Z, size = Z[free], max(_BATCH, 3 * Z.shape[1])
         batch = np.arange(0, len(free), max(1, len(free) // size))
-        while True:
+        while True:  # pin what the batch cannot move, or try its direction on all the free cells
             moved, d = _separate(Z[batch])
             if not moved.all():
                 pinned[free[batch[~moved]]] = True

@@ -1,19 +1,28 @@
-"""The quadratic distance estimator of a linear model, and its covariance."""
+"""The quadratic distance estimator of a linear model, and its covariance.
+
+Flores and Garrido (2001) minimise, for the scaled logits ``y``, design ``X`` and odd scores ``h``,
+
+    d(beta) = trace(Z Q Z'),    Z = W' h(y - X beta).
+
+With ``S`` the scores' mean slopes and ``Sigma`` their covariance, the best ``Q`` is ``inv(Sigma)``,
+and the estimate acts on the single score ``psi = S'Q h / S'Q S``. Numbered steps refer to the
+book's algorithm "Minimising the quadratic distance", whose step 1 is ``huber_start``.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from bilinear_lib._core import Array, Record
 from bilinear_lib.logistic.minimise import Distance, continuation, descend, polish, search
-from bilinear_lib.logistic.scores import Array, Scores, sign
+from bilinear_lib.logistic.scores import Scores, sign
 
 Q_RULES = ("auto", "optimal", "normal")
 COV_TYPES = ("iid", "normal", "sandwich")
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Minimum(Record):
     """The minimiser, and the distance (with its final ``Q``) that it minimises."""
 
     beta: Array
@@ -46,7 +55,7 @@ def q_rule(choice: str | Array, h: Scores, start: Array, q: int) -> Callable[[Ar
 
 def estimate(
     y: Array, X: Array, W: Array, h: Scores, Q: str | Array, beta: Array, max_iter: int
-) -> Estimate:
+) -> Minimum:
     """Minimise the distance from the robust start ``beta``, updating ``Q`` between searches.
 
     The columns of ``X`` must be orthonormal, so that steps are measured in standard errors.
@@ -55,7 +64,7 @@ def estimate(
     rule = q_rule(Q, h, r, len(beta))
     d = Distance(y, X, W, h, np.linalg.cholesky(rule(r)))
     if not sign(r).any():
-        return Estimate(beta, d, True, 1)
+        return Minimum(beta, d, True, 1)
 
     def update(d: Distance, beta: Array) -> tuple[Distance, bool]:
         L = np.linalg.cholesky(rule(d.resid(beta)))
@@ -63,18 +72,20 @@ def estimate(
         return (d, True) if settled else (replace(d, L=L), False)
 
     jumps = h.jumps.any()
-    if jumps:
+    if jumps:  # Step 2: round off the jumps.
         beta = continuation(d, beta)
     visited = set()
     for n_iter in range(1, max_iter + 1):
+        # Steps 3 and 4: sweep the walls, polish and walk. Smooth scores need only a descent.
         beta, done = search(d, beta) if jumps else descend(d, beta, 1.0, 50, 1e-9)
+        # Step 5: update Q from the residuals.
         signs = sign(d.resid(beta))
         updated, settled = update(d, beta)
         if len(d.L) == 1:  # Q is a number, which cannot move the minimum
             d, settled = updated, True
         # Two cells can each be the best under the other's Q, so a return ends the iteration.
         if done and (settled or (jumps and signs.tobytes() in visited)):
-            return Estimate(beta, d, True, n_iter)
+            return Minimum(beta, d, True, n_iter)
         visited.add(signs.tobytes())
         if n_iter < max_iter:
             d = updated
@@ -83,7 +94,7 @@ def estimate(
                 d, settled = update(d, beta)
                 if settled:
                     break
-    return Estimate(beta, d, False, max_iter)
+    return Minimum(beta, d, False, max_iter)
 
 
 def score_weights(d: Distance, S: Array) -> Array:

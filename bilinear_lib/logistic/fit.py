@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from bilinear_lib._checks import Seed, check_choice, check_integer
+from bilinear_lib._core import Seed, check_choice, check_integer, noted
 from bilinear_lib.logistic.estimate import COV_TYPES
 from bilinear_lib.logistic.groups import read_groups
 from bilinear_lib.logistic.logits import SCALINGS
 from bilinear_lib.logistic.problem import Problem, check_leverage, check_params, check_q, check_w
-from bilinear_lib.logistic.result import QDEResult, solve
+from bilinear_lib.logistic.results import QDEResult, solve
 from bilinear_lib.logistic.scores import ScoreChoice, choose_scores
 
 
+@noted
 def fit_qde(
     formula: str,
     data: Any,

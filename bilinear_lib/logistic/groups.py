@@ -1,18 +1,18 @@
 """From a formula and a data frame to groups with class counts, and the checks on them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import count, warn
-from bilinear_lib._formula import Cells, check_rank, listing, make_cells
-from bilinear_lib._frames import as_numbers, as_pandas, complete_rows, holds_numbers
-from bilinear_lib._terms import Expression, Factor, Formula, parse_formula
+from bilinear_lib._core import Array, Record, check_limit, count, listing, refuse, warn
+from bilinear_lib._design import Cells, Expression, Formula, make_cells, parse_formula, usable_rows
+from bilinear_lib._design.numbers import by_label, finite_array, holds_numbers, numeric_column
+from bilinear_lib._design.rank import check_rank, orthonormaliser
+from bilinear_lib._design.transforms import Factor
 from bilinear_lib.logistic.logits import frequencies
-from bilinear_lib.logistic.scores import Array
 
 MAX_CLASSES = 50
 MAX_COEFFICIENTS = 500
@@ -20,38 +20,14 @@ MAX_ENTRIES = 30_000_000  # of the scaled design: groups x logits x coefficients
 SMALL_GROUP = 10
 
 
-def as_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:
-    """A copy of ``value`` as finite floats of this shape, in which None allows any length."""
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be {meaning}; got {type(value).__name__}") from error
-    lengths = zip(shape, array.shape, strict=False)
-    if array.ndim != len(shape) or any(wanted not in (None, got) for wanted, got in lengths):
-        raise ValueError(f"{name} must be {meaning}; got the shape {array.shape}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} has missing or infinite values; it must be {meaning}")
-    return array
+def shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str, *labels: Any) -> Array:
+    """An option as finite floats of this shape. A series or a frame is matched to the labels."""
+    if np.shape(value) != shape:
+        raise ValueError(f"{name} must be {meaning}; got the shape {np.shape(value)}")
+    return finite_array(by_label(name, value, *labels), name)
 
 
-def by_label(name: str, value: Any, *labels: Any) -> Any:
-    """A series or data frame in the order of these labels. Anything else is taken by position."""
-    if not isinstance(value, pd.Series | pd.DataFrame):
-        return value
-    for axis, (given, wanted) in enumerate(zip(value.axes, labels, strict=False)):
-        if given.equals(pd.Index(wanted)):
-            continue
-        if given.has_duplicates or set(given) != set(wanted):
-            raise ValueError(
-                f"{name} must have the labels {listing(wanted)}, but has {listing(given)}; "
-                "relabel it, or pass an array to match by position"
-            )
-        value = value.reindex(wanted, axis=axis)
-    return value
-
-
-@dataclass(frozen=True, eq=False)
-class Groups:
+class Groups(Record):
     """Class counts (the baseline last) and a design row for each group, with their labels."""
 
     counts: Array
@@ -78,8 +54,8 @@ class Groups:
 
     def with_counts(self, counts: Any) -> "Groups":
         """The same groups with other counts."""
-        counts, shape = by_label("counts", counts, self.index, self.classes), self.counts.shape
-        values = as_array("counts", counts, shape, f"whole numbers of the shape {shape}")
+        shape, labels = self.counts.shape, (self.index, self.classes)
+        values = shaped("counts", counts, shape, f"whole numbers of the shape {shape}", *labels)
         _check_counts(values, self.index, self.classes)
         if not values.any(axis=1).all():
             raise ValueError(f"{self.describe(int(values.any(axis=1).argmin()))} has no trials")
@@ -103,7 +79,7 @@ def _check_counts(counts: Array, index: pd.Index, classes: pd.Index) -> None:
 
 def _read_classes(response: Expression, rows: pd.DataFrame) -> pd.Categorical:
     """Each row's class. Zero and False come last, so that the model is for one or True."""
-    value, levels = response.evaluate(rows), None
+    value, levels = response.read(rows)[1], None
     if isinstance(value, Factor):
         value, _, levels = value
     classes = pd.Categorical(value).remove_unused_categories()
@@ -112,9 +88,7 @@ def _read_classes(response: Expression, rows: pd.DataFrame) -> pd.Categorical:
         classes = classes.set_categories([level for level in levels if level in found])
     elif holds_numbers(found) and set(found) == {0, 1}:
         classes = classes.reorder_categories(found.sort_values(ascending=False))
-    if classes.isna().any():
-        missing = count(int(classes.isna().sum()), "row")
-        raise ValueError(f"{response.name} has no class for {missing}; widen its levels or bins")
+    refuse(classes.isna(), f"{response.name} has no class for {{n}}; widen its levels or bins")
     shares = found.dtype.kind == "f" and (found.to_numpy() % 1).any()
     if shares or not 2 <= len(found) <= MAX_CLASSES:
         raise ValueError(
@@ -128,32 +102,29 @@ def _read_classes(response: Expression, rows: pd.DataFrame) -> pd.Categorical:
 def _read_counts(formula: Formula, rows: pd.DataFrame) -> tuple[Array, pd.Index, pd.DataFrame]:
     """The counts, the classes and the rows, without the groups that are empty."""
     classes = pd.Index([response.name for response in formula.responses])
-    counts = np.column_stack([as_numbers(e.evaluate(rows), e.name) for e in formula.responses])
+    counts = np.column_stack([numeric_column(e.read(rows)[1], e.name) for e in formula.responses])
     _check_counts(counts, rows.index, classes)
     used = counts.any(axis=1)
     if not used.all():
         empty = rows.index[~used]
-        warn(f"left out {count(len(empty), 'group')} with no trials, labelled {listing(empty)}")
+        message = f"left out {count(len(empty), 'group')} with no trials{{rows}}"
+        warn(message, rows=f", labelled {listing(empty)}")
         counts, rows = counts[used], rows[used]
     return counts, classes, rows
 
 
 def _check_size(n_groups: int, n_classes: int, p: int) -> None:
-    q = p * (n_classes - 1)
-    entries = n_groups * (n_classes - 1) * q
-    if q > MAX_COEFFICIENTS or entries > MAX_ENTRIES or n_classes > MAX_CLASSES:
-        raise ValueError(
-            f"the model has {n_classes} classes, {q:,} coefficients and a scaled design of "
-            f"{entries:,} values, and the limits are {MAX_CLASSES}, {MAX_COEFFICIENTS:,} and "
-            f"{MAX_ENTRIES:,}; merge levels or classes, or bin the covariates more coarsely"
-        )
+    q, remedy = p * (n_classes - 1), "merge levels or classes, or bin the covariates more coarsely"
+    check_limit("the model", n_classes, MAX_CLASSES, "classes", remedy)
+    check_limit("the model", q, MAX_COEFFICIENTS, "coefficients", remedy)
+    check_limit("the scaled design", n_groups * (n_classes - 1) * q, MAX_ENTRIES, "values", remedy)
 
 
 def read_groups(text: str, data: Any, baseline: Any) -> Groups:
     """Each row of counts is a group. Rows for single policies are pooled by their covariates."""
     formula = parse_formula(text)
-    data = as_pandas(data, formula.columns)
-    rows = complete_rows(data, formula.columns(data.columns))
+    rows, _, n_missing = usable_rows(data, [], [*formula.responses, *formula.variables])
+    n_rows = len(rows) + n_missing
     if len(formula.responses) == 1:
         outcome = _read_classes(formula.responses[0], rows)
         classes, codes = outcome.categories, outcome.codes
@@ -181,7 +152,7 @@ def read_groups(text: str, data: Any, baseline: Any) -> Groups:
         counts, classes = counts[:, order], classes[order]
     design = cells.matrix.toarray()[cell]
     check_rank(design, cells.design.names)
-    return Groups(counts, design, index, classes, cells, cell, len(data) - len(rows))
+    return Groups(counts, design, index, classes, cells, cell, n_rows - len(rows))
 
 
 def warn_if_sparse(groups: Groups) -> bool:
@@ -198,15 +169,15 @@ def warn_if_sparse(groups: Groups) -> bool:
         return small
     i, j = np.argwhere(zero)[0]
     message = (
-        f"corrected {count(int(zero.sum()), 'zero count')} to half an observation, first for "
-        f"class {listing(groups.classes[[j]])} in {groups.describe(i)}, whose frequency becomes "
+        f"corrected {count(zero.sum(), 'zero count')} to half an observation, first for "
+        f"class {listing(groups.classes[[j]])}{{rows}}, whose frequency becomes "
         f"{frequencies(groups.counts)[i, j]:.3g}; fit.corrections lists them."
     )
-    whole = groups.design[~zero.any(axis=1)] / np.linalg.norm(groups.design, axis=0)
-    if 2 * len(whole) <= len(n) or np.linalg.matrix_rank(whole) < whole.shape[1]:
+    whole = groups.design[~zero.any(axis=1)]
+    if 2 * len(whole) <= len(n) or not orthonormaliser(whole)[1].all():
         message += (
             " The zero-count correction drives the estimates, since too few groups have every "
             "class; merge groups or classes."
         )
-    warn(message)
+    warn(message, rows=f" in {groups.describe(i)}")
     return small

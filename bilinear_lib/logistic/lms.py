@@ -1,12 +1,17 @@
-"""Least median of squares, which resists outliers in the covariates as well as the response."""
+"""Least median of squares, which resists outliers in the covariates as well as the response.
+
+It minimises ``median_i (y_i - x_i' beta)^2`` (Rousseeuw and Leroy, 1987). Christmann (1994) applied
+it to scaled logits.
+"""
 
 import itertools
 import math
 
 import numpy as np
 
+from bilinear_lib._core import Array
 from bilinear_lib.logistic.minimise import huber_start
-from bilinear_lib.logistic.scores import Array, robust_scale
+from bilinear_lib.logistic.scores import robust_scale
 
 _KEPT = 10  # candidates that are refined
 _BLOCK = 2_000_000  # values held at once

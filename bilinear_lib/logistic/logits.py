@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bilinear_lib.logistic.scores import Array
+from bilinear_lib._core import Array
 
 SCALINGS = ("whitened", "printed")
 

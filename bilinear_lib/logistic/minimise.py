@@ -4,23 +4,26 @@ The hyperplanes on which a residual is zero cut the parameter space into cells. 
 signs are fixed and the distance is continuous. The search rounds off the jumps to find the right
 region, solves a quadratic programme within a cell, and walks on to better neighbouring cells.
 With one or two parameters it also sweeps along the cells' walls, to find the lowest cell of all.
+
+The distance is that of Flores and Garrido (2001), and the search is this book's own. Numbered
+steps refer to its algorithm "Minimising the quadratic distance".
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 from scipy.optimize import nnls
 
-from bilinear_lib.logistic.scores import ZERO, Array, Scores, sign
+from bilinear_lib._core import Array, Record
+from bilinear_lib.logistic.scores import ZERO, Scores, sign
 
 _MARGIN = 100 * ZERO  # how far inside its cell a point is kept
 _GAIN = 1e-9  # the least relative fall in the distance that counts as progress
 _MAX_STEPS = 200
 
 
-@dataclass(frozen=True)
-class Distance:
+class Distance(Record):
     """``d(beta) = trace(Z Q Z')``, where ``Z = W' h(y - X beta)``.
 
     It is held as the sum of squares of ``Z L``, where ``Q = L L'``.
@@ -67,7 +70,7 @@ class Distance:
 
 
 def huber_start(y: Array, X: Array, u: Array, M: float) -> Array:
-    """Approach Huber's estimate, with prior weights ``u``, by reweighted least squares."""
+    """Step 1: approach the estimate of Huber (1964), with prior weights ``u``, by reweighting."""
     beta, weights = np.zeros(X.shape[1]), u
     for _ in range(_MAX_STEPS):
         weighted = X.T * weights
@@ -115,7 +118,7 @@ def descend(d: Distance, beta: Array, width: float, steps: int, tol: float) -> t
 
 
 def continuation(d: Distance, beta: Array) -> Array:
-    """Follow the minimum while the ramp narrows, until about one residual a parameter is on it."""
+    """Step 2: follow the minimum as the ramp narrows, to about one residual a parameter on it."""
     m, q = d.X.shape
     width = 2 * max(0.5, float(np.median(np.abs(d.resid(beta)))))
     for level in range(1 + int(np.log(m / q) / np.log(3))):
@@ -126,9 +129,8 @@ def continuation(d: Distance, beta: Array) -> Array:
 def _nearest_walls(X: Array, r: Array, count: int) -> tuple[Array, Array]:
     """The rows whose walls are nearest, and their distances. Ties go to the earlier row."""
     distances = (np.abs(r) / np.maximum(np.sqrt(np.einsum("ij,ij->i", X, X)), ZERO)).round(10)
-    rows = np.flatnonzero(
-        distances <= np.partition(distances, min(count, len(r)) - 1)[:count].max()
-    )
+    furthest = np.partition(distances, min(count, len(r)) - 1)[:count].max()
+    rows = np.flatnonzero(distances <= furthest)
     rows = rows[np.argsort(distances[rows], kind="stable")[:count]]
     return rows, distances[rows]
 
@@ -150,6 +152,7 @@ def _step_in_cell(X: Array, r: Array, signs: Array, B: Array, z: Array) -> Array
         held[rows[np.argsort(np.abs(r[rows]), kind="stable")[: 10 + 3 * len(step)]]] = True
         if not len(rows) and step is not free:
             return None
+        # Each held wall is an inequality, or two if its residual must stay at zero.
         above, below = np.flatnonzero(held & (signs >= 0)), np.flatnonzero(held & (signs <= 0))
         rows, side = np.r_[above, below], np.repeat([1.0, -1.0], [len(above), len(below)])
         gap = np.where(signs[rows] == 0, -ZERO / 10, _MARGIN)
@@ -217,7 +220,7 @@ def _neighbours(d: Distance, beta: Array) -> Iterator[Array]:
 
 
 def walk(d: Distance, beta: Array) -> tuple[Array, bool]:
-    """Move from cell to cell while the distance falls, and say whether it stopped falling."""
+    """Step 4: move from cell to cell while the distance falls, and say whether it stopped."""
     beta, value = polish(d, beta, sign(d.resid(beta)))
     for _ in range(_MAX_STEPS):
         for signs in _neighbours(d, beta):
@@ -252,7 +255,7 @@ def _walls(d: Distance, r: Array) -> tuple[Array, Array, Array, Array, float]:
 
 
 def sweep(d: Distance, beta: Array) -> Array:
-    """The most promising points along the nearby walls, for one or two parameters.
+    """Step 3: the most promising points along the nearby walls, for one or two parameters.
 
     Along a line the terms are ``z - t b`` from one crossing to the next: exactly for the sign and
     Huber scores, and nearly for curved ones. A sort and two cumulative sums therefore give the
@@ -268,6 +271,7 @@ def sweep(d: Distance, beta: Array) -> Array:
         lengths = np.linalg.norm(X[wall], axis=1, keepdims=True).clip(ZERO)
         origins = offsets[:, None] * X[wall] / lengths**2
         directions = X[wall, ::-1] * [-1, 1] / lengths
+    # Where each line, origin + t * direction, crosses each wall within the radius.
     reach = np.sqrt((radius**2 - (origins**2).sum(axis=1, keepdims=True)).clip(0))
     start, rate = excess - origins @ X.T, directions @ X.T
     rate[np.abs(rate) < 1e-12] = 0
@@ -284,6 +288,7 @@ def sweep(d: Distance, beta: Array) -> Array:
         before = np.where(rate == 0, sign(start), np.sign(rate)) - sign(excess)
         return np.dstack([(base + (before * size) @ vectors).T, steps]).cumsum(axis=2)
 
+    # On each stretch the distance is the parabola zz - 2 t zb + t^2 bb.
     B, bent = d.slopes(r), bends.any(axis=1)
     z = accumulate(d.terms(r, sign(r)) - origins @ B.T, np.where(bent, start, 1), jumps + bends)
     b = accumulate(directions @ B.T, rate, bends)

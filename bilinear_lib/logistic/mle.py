@@ -1,4 +1,4 @@
-"""Maximum likelihood for grouped counts, from statsmodels."""
+"""Maximum likelihood for grouped counts, from statsmodels. It is imported on first use."""
 
 import warnings
 
@@ -7,8 +7,8 @@ from statsmodels.discrete.discrete_model import MNLogit
 from statsmodels.genmod.families import Binomial
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from bilinear_lib._core import Array
 from bilinear_lib.logistic.logits import linear_model, probabilities
-from bilinear_lib.logistic.scores import Array
 
 
 class _GroupedMNLogit(MNLogit):

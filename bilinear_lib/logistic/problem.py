@@ -1,19 +1,18 @@
 """The user's choices, checked, and the estimation problem that they define for some groups."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from bilinear_lib._checks import ConvergenceWarning, Seed, check_choice, count, warn
-from bilinear_lib.logistic.estimate import Q_RULES, Estimate, estimate
-from bilinear_lib.logistic.groups import Groups, as_array, by_label
+from bilinear_lib._core import Array, ConvergenceWarning, Record, Seed, check_choice, count, warn
+from bilinear_lib.logistic.estimate import Q_RULES, Minimum, estimate
+from bilinear_lib.logistic.groups import Groups, shaped
 from bilinear_lib.logistic.lms import screen
 from bilinear_lib.logistic.logits import leverage_weights, linear_model
 from bilinear_lib.logistic.minimise import huber_start
-from bilinear_lib.logistic.scores import Array, Scores, is_positive_definite
+from bilinear_lib.logistic.scores import Scores, is_positive_definite
 
 N_SUBSETS = 3000
 
@@ -22,7 +21,7 @@ def check_q(Q: Any, k: int) -> str | Array:
     """The name of a rule for ``Q``, or a symmetric positive definite matrix."""
     if isinstance(Q, str):
         return check_choice("Q", Q, Q_RULES)
-    Q = as_array("Q", Q, (k, k), f"a {k} x {k} matrix, with a row and a column for each score")
+    Q = shaped("Q", Q, (k, k), f"a {k} x {k} matrix, with a row and a column for each score")
     if not np.allclose(Q, Q.T, atol=1e-10 * np.abs(Q).max()) or not is_positive_definite(Q, 1e-13):
         raise ValueError("Q must be symmetric and positive definite")
     return Q
@@ -33,7 +32,8 @@ def check_w(W: Any, groups: Groups) -> str | Array:
     if isinstance(W, str):
         return check_choice("W", W, ("orthonormal", "printed"))
     m = groups.counts[:, 1:].size
-    return as_array("W", W, (m, None), f"a matrix with {m:,} rows, one for each group and logit")
+    meaning = f"a matrix with {m:,} rows, one for each group and logit"
+    return shaped("W", W, (m, *np.shape(W)[-1:]), meaning)
 
 
 def check_leverage(leverage: Any, groups: Groups) -> Array:
@@ -42,7 +42,7 @@ def check_leverage(leverage: Any, groups: Groups) -> Array:
     if isinstance(leverage, bool | np.bool_):
         return leverage_weights(groups.design) if leverage else np.ones(n)
     meaning = f"True, False or a positive weight for each of the {n:,} groups"
-    weights = as_array("leverage", by_label("leverage", leverage, groups.index), (n,), meaning)
+    weights = shaped("leverage", leverage, (n,), meaning, groups.index)
     if weights.min() <= 0:
         worst = groups.describe(int(weights.argmin()))
         raise ValueError(f"leverage must be {meaning}; got {weights.min():g} for {worst}")
@@ -53,12 +53,11 @@ def check_params(name: str, params: Any, groups: Groups) -> Array:
     """Coefficients shaped like a fit's ``params``, as one vector that runs logit by logit."""
     p, logits = len(groups.names), len(groups.classes) - 1
     shape = (p,) if logits == 1 else (p, logits)
-    params = by_label(name, params, groups.names, groups.classes[:-1])
-    return as_array(name, params, shape, f"coefficients of the shape {shape}").T.ravel()
+    labels = groups.names, groups.classes[:-1]
+    return shaped(name, params, shape, f"coefficients of the shape {shape}", *labels).T.ravel()
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Record):
     """Groups and options. The work is done in coordinates ``R @ beta``, where ``X = U R``."""
 
     groups: Groups
@@ -99,7 +98,7 @@ class Problem:
             return self.coefficients(np.linalg.solve(U.T @ W, W.T)).T
         return U if (u == 1).all() else np.linalg.qr(u[:, None] * U)[0]
 
-    def solve(self) -> Estimate:
+    def solve(self) -> Minimum:
         """Minimise the distance, and warn if the iteration does not settle."""
         y, U, R = self.factors
         u = np.repeat(self.leverage, len(self.groups.classes) - 1)

@@ -3,19 +3,16 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bilinear_lib._checks import check_between, check_choice
+from bilinear_lib._core import Array, check_between, check_choice
 
 #: Residuals smaller than this count as zero, so that rounding error cannot decide a sign.
 ZERO = 1e-8
 _BIWEIGHT = 4.685  # where the biweight returns to zero, for 95% efficiency at normal errors
 
-#: NumPy's annotations lose the data type in linear algebra, so this package leaves it open.
-Array: TypeAlias = NDArray[Any]
 Function: TypeAlias = Callable[[Array], Array]
 ScoreChoice: TypeAlias = str | Function | Iterable[str | Function]
 
@@ -67,9 +64,7 @@ def _from_function(h: Function) -> Score:
     try:
         values = np.asarray(h(r.copy()), dtype=float)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"the score {name!r} failed on an array of residuals ({error}); write it with NumPy"
-        ) from error
+        raise TypeError(f"the score {name!r} failed on an array; write it with NumPy") from error
     if values.shape != r.shape or not np.isfinite(values).all():
         raise ValueError(f"the score {name!r} must return one finite number for each residual")
     size = np.abs(values[np.abs(r) < 5]).max()
@@ -179,18 +174,14 @@ def choose_scores(scores: ScoreChoice, M: float) -> Scores:
         "identity": Score("identity", np.positive, np.ones_like),
         "biweight": Score("biweight", _biweight, _biweight_slope),
     }
-    listed = (
-        list(scores) if isinstance(scores, Iterable) and not isinstance(scores, str) else [scores]
-    )
-    if not listed:
+    listed = [scores] if isinstance(scores, str) or not isinstance(scores, Iterable) else scores
+
+    def member(h: str | Function) -> Score:
+        return _from_function(h) if callable(h) else named[check_choice("scores", h, named)]
+
+    chosen = Scores(tuple(map(member, listed)), M)
+    if not chosen.members:
         raise ValueError("scores must hold at least one name or function")
-    chosen = Scores(
-        tuple(
-            _from_function(h) if callable(h) else named[check_choice("scores", h, named)]
-            for h in listed
-        ),
-        M,
-    )
     if not is_positive_definite(chosen.normal_moments[1]):
         raise ValueError("one of the scores repeats the others or a combination of them; remove it")
     return chosen

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import check_integer
+from bilinear_lib._core import check_integer
+from bilinear_lib.mortality.fit import fit_lee_carter
 from bilinear_lib.mortality.forecast import make_forecast, year_list
-from bilinear_lib.mortality.lee_carter import fit_lee_carter
 from bilinear_lib.mortality.period_index import IndexModel, spacing
 from bilinear_lib.mortality.rates import as_rates, per_cell
 
@@ -63,22 +63,17 @@ def backtest(
         raise ValueError("a backtest needs an origin before the table's last year")
     most = np.inf if steps is None else check_integer("steps", steps)
 
-    rows = {}
+    rows, logs = {}, np.log(frame.where(frame > 0))
     for origin in origins:
         fit = fit_lee_carter(frame.loc[:, :origin], **options)
         ahead = max(1, int(min(most, (years[-1] - origin) // spacing(fit.kt.index))))
         earlier = [year for year in excluded if year <= origin]
-        forecast = make_forecast(fit, ahead, index, earlier, jump_off).rates
-        errors = np.log(frame.where(frame > 0).reindex_like(forecast) / forecast).to_numpy()
+        forecast = make_forecast(fit.params, logs.loc[:, :origin], ahead, index, earlier, jump_off)
+        errors = (logs.reindex(columns=forecast.kt.index) - np.log(forecast.rates)).to_numpy()
         scored = errors[~np.isnan(errors)]
         if not scored.size:
             raise ValueError(f"the table has no rates in the years forecast from {origin}")
-        rows[origin] = {
-            "last": forecast.columns[-1],
-            "cells": scored.size,
-            "left_out": errors.size - scored.size,
-            "sape": np.abs(scored).sum(),
-            "sspe": scored @ scored,
-            "bias": scored.mean(),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("origin")
+        sums = np.abs(scored).sum(), scored @ scored, scored.mean()
+        rows[origin] = forecast.kt.index[-1], scored.size, errors.size - scored.size, *sums
+    columns = ["last", "cells", "left_out", "sape", "sspe", "bias"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("origin")

@@ -1,42 +1,19 @@
 """Forecasts of a Lee-Carter fit: central rates, intervals and simulated paths."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import (
-    Array,
-    Seed,
-    check_between,
-    check_choice,
-    check_integer,
-    count,
-    warn,
-)
-from bilinear_lib._inference import normal_quantile
-from bilinear_lib.display import COLORS, Table, new_axes, table
-from bilinear_lib.mortality.period_index import (
-    IndexModel,
-    Projection,
-    arima,
-    check_index,
-    find_shocks,
-    random_walk,
-    spacing,
-)
-from bilinear_lib.mortality.valuation import Surfaces, Valuation
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from bilinear_lib.bilinear.bootstrap import Bootstrap
-    from bilinear_lib.mortality.lee_carter import LeeCarterResult
+from bilinear_lib._core import Array, Record, Result, Seed, count, normal_quantile, stored, warn
+from bilinear_lib._core.bootstrap import Bootstrap
+from bilinear_lib._core.checks import check_between, check_choice, check_integer, check_limit
+from bilinear_lib.display import Axes, Table
+from bilinear_lib.mortality import period_index, plots
+from bilinear_lib.mortality.period_index import IndexModel, Projection, find_shocks, project
+from bilinear_lib.mortality.valuation import Surfaces, Valuation, own_bootstrap
 
 MAX_STEPS = 1000
 MAX_VALUES = 100_000_000  # numbers in one simulation: 800 MB
@@ -49,8 +26,7 @@ class Interval(NamedTuple):
     upper: pd.DataFrame
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Simulation:
+class Simulation(Record):
     """Simulated futures: ``kt`` is paths by years, and ``rates`` paths by ``ages`` by ``years``."""
 
     kt: pd.DataFrame
@@ -66,8 +42,7 @@ class Simulation:
         return f"Simulation(paths={len(self.kt)}, ages={len(self.ages)}, years={len(self.years)})"
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Forecast(Valuation):
+class Forecast(Result, Valuation):
     """The result of :meth:`LeeCarterResult.forecast`.
 
     Intervals allow for the index's future steps and for the error in its drift, and with a
@@ -89,22 +64,14 @@ class Forecast(Valuation):
     jump_off: str
     excluded: tuple[int, ...]
     shocks: tuple[int, ...]
-    _fit: LeeCarterResult
-    _kept: pd.Series
+    _params: pd.Series  # of the fit
+    _log_rates: pd.DataFrame  # as observed
+    _kept: pd.Series  # the past index, without the years that were left out
     _years: pd.Index
-    _bootstrap: Bootstrap | None
+    _law: Projection
+    _bootstrap: Bootstrap | None = None
 
-    def _project(self, k: pd.Series) -> Projection:
-        future = self._years.to_numpy()
-        if isinstance(self.index, str):
-            return random_walk(k, future)
-        return arima(k, future, self.index, spacing(self._fit.kt.index))
-
-    @cached_property
-    def _law(self) -> Projection:
-        return self._project(self._kept)
-
-    @cached_property
+    @stored
     def _means(self) -> Array:
         """The central path of each refit, or of the fit alone.
 
@@ -113,7 +80,8 @@ class Forecast(Valuation):
         if self._bootstrap is None:
             return self._law.mean[None]
         refits = self._bootstrap.draws["kt"][self._kept.index]
-        return np.array([self._project(k).mean for _, k in refits.iterrows()])
+        options = self._years, self.index, self._log_rates.columns
+        return np.array([project(k, *options).mean for _, k in refits.iterrows()])
 
     @property
     def jump_off_year(self) -> int:
@@ -122,7 +90,7 @@ class Forecast(Valuation):
 
     @property
     def drift(self) -> float:
-        """The index's expected change in a year."""
+        """The index's expected change in a year; NaN if it is differenced twice or more."""
         return self._law.drift
 
     @property
@@ -142,13 +110,13 @@ class Forecast(Valuation):
 
     def _frame(self, values: Array) -> pd.DataFrame:
         """Values in order of age, put back in the order of the caller's table."""
-        ages = self._fit.ax.index
+        ages = self._log_rates.index
         return pd.DataFrame(values, ages.sort_values(), self._years).loc[ages]
 
     def _extended(self, past: Surfaces, future: Array) -> Surfaces:
         shift = np.zeros(past.ax.shape)
         if self.jump_off == "observed":
-            observed = self._fit._cells.frame[self.jump_off_year].sort_index().to_numpy()
+            observed = self._log_rates[self.jump_off_year].sort_index().to_numpy()
             fitted = past.ax + past.bx * past.kt[:, [past.years.get_loc(self.jump_off_year)]]
             shift = np.nan_to_num(observed - fitted)
         years, kt = past.years.append(self._years), np.hstack([past.kt, future])
@@ -160,7 +128,7 @@ class Forecast(Valuation):
         return surfaces.rates(rows[:, None], columns[None, :])
 
     def _central(self) -> Surfaces:
-        return self._extended(self._fit._central(), self._law.mean[None])
+        return self._extended(Surfaces.of(self._params), self._law.mean[None])
 
     def _check_volatility(self) -> None:
         if np.isnan(self.volatility):
@@ -168,10 +136,11 @@ class Forecast(Valuation):
 
     def _draws(self, n_paths: int, rng: Seed, bootstrap: Bootstrap | None = None) -> Surfaces:
         if bootstrap is not None:
-            return replace(self, _bootstrap=self._fit._own(bootstrap))._draws(n_paths, rng)
+            own = own_bootstrap(bootstrap, self._params)
+            return replace(self, _bootstrap=own)._draws(n_paths, rng)
         self._check_volatility()
-        _check_paths(n_paths, 4 * sum(self._fit._cells.used.shape) + 2 * len(self._years))
-        past = self._fit._draws(n_paths, rng, self._bootstrap) or self._fit._central()
+        _check_paths(n_paths, 4 * sum(self._log_rates.shape) + 2 * len(self._years))
+        past = Surfaces.of(self._params if self._bootstrap is None else self._bootstrap.draws)
         turn = np.arange(n_paths) % len(self._means)  # the refits take the paths in turn
         noise = np.random.default_rng(rng).standard_normal((n_paths, len(self._law.scales) + 1))
         future = self._means[turn] + noise @ self._law.loadings().T
@@ -183,7 +152,7 @@ class Forecast(Valuation):
 
     def simulate(self, n_paths: int = 1000, *, rng: Seed = None) -> Simulation:
         """Draw future paths of the index and the rates, up to 100 million rates in all."""
-        _check_paths(n_paths, len(self._fit.ax) * len(self._years))
+        _check_paths(n_paths, len(self._log_rates) * len(self._years))
         draws = self._draws(n_paths, rng)
         kt = pd.DataFrame(draws.kt[:, -len(self._years) :], columns=self._years).rename_axis("path")
         return Simulation(kt, self._future_rates(draws), draws.ages, self._years)
@@ -195,9 +164,8 @@ class Forecast(Valuation):
         z = normal_quantile(alpha)
         self._check_volatility()
         if self._bootstrap is None:
-            limits = self._law.mean + np.outer(
-                [-z, z], np.linalg.norm(self._law.loadings(), axis=1)
-            )
+            deviations = np.linalg.norm(self._law.loadings(), axis=1)
+            limits = self._law.mean + np.outer([-z, z], deviations)
         else:
             paths = self._draws(n_paths, rng).kt[:, -len(self._years) :]
             limits = np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0)
@@ -205,11 +173,11 @@ class Forecast(Valuation):
 
     def _rate_limits(self, alpha: float, n_paths: int, rng: Seed, age: int | None = None) -> Array:
         if self._bootstrap is None:
-            past, ends = self._fit._central(), self.kt_conf_int(alpha).to_numpy().T
+            past, ends = Surfaces.of(self._params), self.kt_conf_int(alpha).to_numpy().T
             limits = [self._future_rates(self._extended(past, k[None]), age)[0] for k in ends]
             return np.sort(limits, axis=0)  # where b is negative, the ends change places
         tail = check_between("alpha", alpha) / 2
-        _check_paths(n_paths, len(self._years) * (len(self._fit.ax) if age is None else 1))
+        _check_paths(n_paths, len(self._years) * (len(self._log_rates) if age is None else 1))
         paths = self._future_rates(self._draws(n_paths, rng), age)
         return np.quantile(paths, [tail, 1 - tail], axis=0)
 
@@ -219,50 +187,40 @@ class Forecast(Valuation):
 
     def summary(self, alpha: float = 0.05) -> Table:
         """The index and its limits in each year, with the drift, volatility and years left out."""
-        notes = [f"Drift {self.drift:.3g} and volatility {self.volatility:.3g} a year."]
+        drift = "Volatility" if np.isnan(self.drift) else f"Drift {self.drift:.3g} and volatility"
+        lines = [f"{drift} {self.volatility:.3g} a year."]
         for name, years in (("Excluded", self.excluded), ("Treated as shocks", self.shocks)):
-            notes += [f"{name}: {', '.join(map(str, years))}."] if years else []
+            lines += [f"{name}: {', '.join(map(str, years))}."] if years else []
         columns = pd.concat([self.kt, self.kt_conf_int(alpha)], axis=1)
-        return table(columns, ".2f", title=repr(self), notes=notes)
+        return self._summary(columns, ".2f", repr(self), lines)
 
     def plot(self, age: int | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw a fan chart with 50%, 80% and 95% bands: of the index, or of the rate at ``age``."""
-        if age is not None and age not in self._fit.ax.index:
+        left_out, alphas = [*self.excluded, *self.shocks], (0.05, 0.2, 0.5)
+        if age is None:
+            bands = [self.kt_conf_int(alpha).to_numpy().T for alpha in alphas]
+            return plots.fan(self._params["kt"], self.kt, bands, left_out, None, ax)
+        if age not in self._log_rates.index:
             raise ValueError(f"age {age!r} is not one of the table's ages")
-        ax, blue = new_axes(ax), COLORS["blue"]
-        past = self._fit.kt if age is None else np.exp(self._fit._cells.frame.loc[age])
-        for alpha in (0.05, 0.2, 0.5):
-            if age is None:
-                lower, upper = self.kt_conf_int(alpha).to_numpy().T
-            else:
-                lower, upper = self._rate_limits(alpha, 2000, 0, age)[:, 0]
-            ax.fill_between(self._years, lower, upper, color=blue, alpha=0.18, linewidth=0)
-        ax.plot(self.kt if age is None else self.rates.loc[age], color=blue, label="Forecast")
-        ax.plot(past.sort_index(), ".-", color=COLORS["grey"], linewidth=0.8, label="Past")
-        if left_out := [*self.excluded, *self.shocks]:
-            ax.plot(past.loc[left_out], "x", color=COLORS["red"], markersize=6, label="Left out")
-        ax.set(xlabel="Year", ylabel="Period index $k_t$")
-        if age is not None:
-            ax.set(ylabel=f"Death rate at age {age}", yscale="log")
-        ax.legend()
-        return ax
+        bands = [self._rate_limits(alpha, 2000, 0, age)[:, 0] for alpha in alphas]
+        past = np.exp(self._log_rates.loc[age])
+        return plots.fan(past, self.rates.loc[age], bands, left_out, age, ax)
 
     def __repr__(self) -> str:
-        return (
-            f"Forecast(index={self.index!r}, years={self._years[0]}-{self._years[-1]}, "
-            f"jump_off={self.jump_off!r} in {self.jump_off_year})"
-        )
+        choices = f"index={self.index!r}, years={self._years[0]}-{self._years[-1]}"
+        return f"Forecast({choices}, jump_off={self.jump_off!r} in {self.jump_off_year})"
 
 
 def _check_paths(n_paths: int, per_path: int) -> None:
-    if check_integer("n_paths", n_paths) * per_path > MAX_VALUES:
-        raise ValueError(f"n_paths is limited to {MAX_VALUES // per_path:,} for this forecast")
+    most = MAX_VALUES // per_path
+    check_limit("n_paths", check_integer("n_paths", n_paths), most, "here", "simulate in batches")
 
 
 def year_list(name: str, years: int | Iterable[int], known: pd.Index) -> list[int]:
     """One year or several as a sorted list, if the table has them all."""
     listed = list(years) if isinstance(years, Iterable) and not isinstance(years, str) else [years]
-    if absent := [year for year in listed if year not in known]:
+    absent = [year for year in listed if year not in known]
+    if absent:
         raise ValueError(
             f"{name} names {absent[0]!r}, which is not one of the table's years "
             f"({known.min()} to {known.max()})"
@@ -271,18 +229,12 @@ def year_list(name: str, years: int | Iterable[int], known: pd.Index) -> list[in
 
 
 def make_forecast(
-    fit: LeeCarterResult,
-    steps: int,
-    index: IndexModel,
-    exclude: int | Iterable[int],
-    jump_off: str,
-    bootstrap: Bootstrap | None = None,
+    params: pd.Series, log_rates: pd.DataFrame, steps: int, index: Any, exclude: Any, jump_off: str
 ) -> Forecast:
     """Check the options, and choose the years through which the index runs."""
-    if check_integer("steps", steps) > MAX_STEPS:
-        raise ValueError(f"steps is limited to {MAX_STEPS:,}; got {steps:,}")
+    check_limit("a forecast", check_integer("steps", steps), MAX_STEPS, "steps", "ask for fewer")
     check_choice("jump_off", jump_off, ("fitted", "observed"))
-    index, k = check_index(index), fit.kt.sort_index()
+    index, k = period_index.check_index(index), params["kt"].sort_index()
     excluded = year_list("exclude", exclude, k.index)
     kept = k.drop(excluded).dropna()
     shocks = find_shocks(kept).tolist() if index == "robust" else []
@@ -290,14 +242,27 @@ def make_forecast(
     if len(kept) < 2:
         raise ValueError("a forecast needs at least two years in the index; exclude fewer")
     if jump_off == "observed":
-        gaps = fit._cells.frame[kept.index[-1]].isna() & fit.ax.notna()
+        gaps = log_rates[kept.index[-1]].isna() & params["ax"].notna()
         if gaps.any():
             warn(
-                f"{count(int(gaps.sum()), 'age')} had no positive rate in {kept.index[-1]} to "
+                f"{count(gaps.sum(), 'age')} had no positive rate in {kept.index[-1]} to "
                 f"start from, the first being {gaps.idxmax()}; the fitted rate is used there."
             )
-    years = pd.Index(k.index[-1] + spacing(k.index) * np.arange(1, steps + 1), name="year")
-    own = None if bootstrap is None else fit._own(bootstrap)
-    result = Forecast(index, jump_off, tuple(excluded), tuple(shocks), fit, kept, years, own)
-    _ = result._law  # fail now, not at first use, if the index cannot be fitted
-    return result
+    ahead = period_index.spacing(k.index) * np.arange(1, steps + 1)
+    years = pd.Index(k.index[-1] + ahead, name="year")
+    choices = index, jump_off, tuple(excluded), tuple(shocks)
+    law = project(kept, years, index, k.index)
+    return Forecast(*choices, params, log_rates, kept, years, law)
+
+
+def warn_if_shocked(forecast: Forecast) -> Forecast:
+    """Warn if a forecast starts from a year that looks like a shock, and return it."""
+    years = forecast._kept.index
+    shocks = [] if forecast.index == "robust" else find_shocks(forecast._kept)
+    recent = years[years > years.difference(shocks)[-1]].tolist()
+    if recent:
+        warn(
+            f"The index looks shocked in {', '.join(map(str, recent))}, and this forecast carries "
+            f"the shock forward. If it will pass, use index='robust' or exclude={recent}."
+        )
+    return forecast

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import exprel
 
-from bilinear_lib._checks import Array, check_between, warn
+from bilinear_lib._core import Array, check_between, warn
 from bilinear_lib.mortality.rates import as_rates
 
 
@@ -62,7 +62,8 @@ def warn_if_cut_short(ages: Array, rates: Array) -> None:
     widths = np.diff(ages)
     lived = survival(rates, widths) * years_lived(rates, widths)
     ordinary = np.log(rates[-1]) - np.log(rates[-2]) < 0.14 + 0.11 * widths[-1]
-    if ordinary and ages[-1] < 100 and (share := lived[-1] / lived.sum()) > 0.05:
+    share = lived[-1] / lived.sum()
+    if ordinary and ages[-1] < 100 and share > 0.05:
         warn(
             f"The rate at the last age, {ages[-1]}, is held for the rest of life, which makes up "
             f"{share:.0%} of the expectation. Unless it is the rate of an open age group, that "
@@ -97,7 +98,8 @@ def life_table(rates: Any, *, radix: float = 100_000) -> pd.DataFrame:
     if np.ndim(rates) != 1 or not len(rates):
         raise TypeError("rates must be one series of rates by age, such as rates[2019]")
     schedule = pd.Series(rates, dtype=float)
-    if (bad := ~schedule.between(0, np.inf, inclusive="left")).any():
+    bad = ~schedule.between(0, np.inf, inclusive="left")
+    if bad.any():
         raise ValueError(
             f"the rate at age {bad.idxmax()} is {schedule[bad].iloc[0]:g}; fill a gap with a "
             "fitted rate, and pass np.exp(rates) if these are log rates"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
-from bilinear_lib._checks import Array, ConvergenceWarning, warn
+from bilinear_lib._core import Array, ConvergenceWarning, warn
 
 IndexModel = str | tuple[int, int, int]
 
@@ -43,8 +43,14 @@ def spacing(years: pd.Index) -> int:
     return int(gaps[np.argmax(counts)])
 
 
+def project(k: pd.Series, years: pd.Index, model: IndexModel, known: pd.Index) -> Projection:
+    """The law of the index in future ``years``, for a table of the ``known`` ones."""
+    future, step = years.to_numpy(), spacing(known)
+    return random_walk(k, future) if isinstance(model, str) else arima(k, future, model, step)
+
+
 def random_walk(k: pd.Series, future: Array) -> Projection:
-    """A random walk with drift, observed at any increasing years.
+    """A random walk with drift (Lee and Carter, 1992), observed at any increasing years.
 
     Over ``h`` years it moves by ``drift * h``, with variance ``volatility**2 * h``. The estimated
     drift has variance ``volatility**2 / span``, which adds ``h**2`` times as much again.
@@ -74,10 +80,14 @@ def find_shocks(k: pd.Series) -> pd.Index:
     rise of two standard deviations, as epidemics and wars do. A step over skipped years is held to
     the standard of a single one; otherwise the path would soften a lasting jump by skipping its
     neighbours. Dynamic programming finds the cheapest path.
+
+    The method is this book's own. Numbered steps refer to its algorithm "The robust index", whose
+    step 4 is :func:`random_walk` on the years that remain.
     """
     n, years, values = len(k), k.index.to_numpy(), k.to_numpy()
     if n < FEWEST_YEARS:
         return k.index[:0]
+    # Step 1: standardise the steps.
     gaps = np.diff(years)
     drift = np.median(np.diff(values) / gaps)
     spread = 1.4826 * np.median(np.abs(np.diff(values) - drift * gaps) / np.sqrt(gaps))
@@ -89,7 +99,7 @@ def find_shocks(k: pd.Series) -> pd.Index:
         price = PER_YEAR * length + PER_SHOCK * np.where(sudden, 1, 2) * (length > 0)
         return np.where(length > LONGEST_SHOCK, np.inf, price)
 
-    # The cheapest path that ends at each year: at first, the one that also starts there.
+    # Step 2: the cheapest path that ends at each year; at first, the one that also starts there.
     cost, previous = skip(np.arange(n), False), np.full(n, -1)
     for j in range(1, n):
         i = np.arange(max(0, j - LONGEST_SHOCK - 1), j)
@@ -98,6 +108,7 @@ def find_shocks(k: pd.Series) -> pd.Index:
         if routes.min() <= cost[j]:
             cost[j], previous[j] = routes.min(), i[routes.argmin()]
 
+    # Step 3: follow the cheapest path through the whole series back from its end.
     kept = [int(np.argmin(cost + skip(np.arange(n)[::-1], rises)))]
     while previous[kept[-1]] >= 0:
         kept.append(previous[kept[-1]])
@@ -115,10 +126,9 @@ def arima(k: pd.Series, future: Array, order: tuple[int, int, int], step: int) -
     grid = np.arange(k.index[0], k.index[-1] + 1, step)
     if not k.index.isin(grid).all() or (future[0] - grid[0]) % step:
         raise ValueError("an ARIMA index needs evenly spaced years; use index='random_walk'")
-    if len(k) < (needed := sum(order) + 4):
-        raise ValueError(
-            f"ARIMA{order} needs at least {needed} years in the index; there are {len(k)}"
-        )
+    needed = sum(order) + 4
+    if len(k) < needed:
+        raise ValueError(f"ARIMA{order} needs at least {needed} years in the index, not {len(k)}")
     if np.ptp(np.diff(k) / np.diff(k.index)) <= 1e-9 * np.ptp(k):
         return random_walk(k, future)  # a straight line leaves no noise to model
     ahead = (future - grid[-1]) // step

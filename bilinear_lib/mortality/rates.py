@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import Array, count, warn
-from bilinear_lib.bilinear.cells import as_table, cell_weights, first_cell
+from bilinear_lib._core import Array, refuse, warn
+from bilinear_lib.bilinear.cells import as_table, cell_weights
 
 OLDEST = 150
 
@@ -16,11 +16,8 @@ def integer_labels(labels: pd.Index, name: str) -> pd.Index:
     if labels.dtype.kind == "i":
         return labels if labels.name == name else labels.rename(name)
     numbers = np.asarray(pd.to_numeric(labels.map(str), errors="coerce"), dtype=float)
-    if (bad := ~np.isfinite(numbers) | (numbers != np.round(numbers))).any():
-        raise ValueError(
-            f"the {name} label {labels[bad].tolist()[0]!r} is not a whole number; read_mortality "
-            "turns long tables and labels such as '85+' or '1-4' into the form that is needed"
-        )
+    message = f"the {name} label {{value}} is not a whole number; read_mortality reads such tables"
+    refuse(~np.isfinite(numbers) | (numbers != np.round(numbers)), message, labels)
     return pd.Index(numbers.astype(int), name=name)
 
 
@@ -48,14 +45,11 @@ def as_rates(data: Any) -> pd.DataFrame:
             "years across, so pass rates.T"
         )
     values = frame.to_numpy()
-    known = values[~np.isnan(values)]
-    if (negative := values < 0).any():
-        if negative.sum() > known.size / 2:
-            raise ValueError("most values are negative and look like log rates; pass np.exp(rates)")
-        raise ValueError(
-            f"rates has {count(int(negative.sum()), 'negative value')}, the first at "
-            f"{first_cell(frame, negative)}; mark a missing cell with NaN"
-        )
+    known, negative = values[~np.isnan(values)], values < 0
+    if negative.sum() > known.size / 2:
+        raise ValueError("most values are negative and look like log rates; pass np.exp(rates)")
+    message = "rates has {n}, the first at {first}; mark a missing cell with NaN"
+    refuse(negative, message, frame, "negative value")
     advice = (
         "like rates per 1,000 or counts of deaths. Rates per person-year are needed: divide by "
         "1,000 or by the exposure, or use read_mortality(..., per=1000)."

@@ -1,25 +1,21 @@
 """Life tables, life expectancy and annuity values, straight from a fit or a forecast."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import Array, Seed, check_between, check_choice, check_integer
+from bilinear_lib._core import Array, Record, Seed, refuse
+from bilinear_lib._core.bootstrap import Bootstrap
+from bilinear_lib._core.checks import check_between, check_choice, check_integer
 from bilinear_lib.mortality import life_tables
 from bilinear_lib.mortality.period_index import spacing
 from bilinear_lib.mortality.rates import OLDEST
 
-if TYPE_CHECKING:
-    from bilinear_lib.bilinear.bootstrap import Bootstrap
 
-
-@dataclass(frozen=True)
-class Surfaces:
+class Surfaces(Record):
     """One or more sets of Lee-Carter parameters, one in each row, with ages and years in order.
 
     ``shift`` is added to the log rates of the last ``n_future`` years, for an observed jump-off.
@@ -34,7 +30,9 @@ class Surfaces:
     n_future: int = 0
 
     @classmethod
-    def of(cls, params: pd.DataFrame) -> Surfaces:
+    def of(cls, params: pd.Series | pd.DataFrame) -> Self:
+        """From a fit's ``params``, or from a bootstrap's ``draws``."""
+        params = params.to_frame().T if isinstance(params, pd.Series) else params
         ax, bx, kt = (params[name].sort_index(axis=1) for name in ("ax", "bx", "kt"))
         ages, years = ax.columns.rename("age"), kt.columns.rename("year")
         return cls(ages, years, ax.to_numpy(), bx.to_numpy(), kt.to_numpy(), np.zeros(ax.shape))
@@ -50,23 +48,27 @@ class Surfaces:
     def locate(self, ages: Any, years: Any) -> tuple[Any, Any]:
         """The positions of the groups that hold these ages and years, if all have fitted rates."""
         step = spacing(self.years)
-        if (beyond := years[-1] - self.years[-1]) >= step:
+        beyond = years[-1] - self.years[-1]
+        if beyond >= step:
             raise ValueError(
                 f"this needs rates up to {years[-1]}, but they end in {self.years[-1]}; forecast "
                 f"{self.n_future + beyond // step} steps or more"
             )
         rows = self.ages.searchsorted(ages, side="right") - 1
         columns = self.years.searchsorted(years, side="right") - 1
-        absent = (
-            (columns < 0) | (years >= self.years[columns] + step) | np.isnan(self.kt[0, columns])
-        )
-        if absent.any():
-            raise ValueError(f"there are no fitted rates for the year {years[absent][0]}")
-        if (absent := np.isnan(self.ax[0, rows])).any():
-            raise ValueError(
-                f"there are no fitted rates for age {ages[absent][0]}; fit younger ages only"
-            )
+        outside = (columns < 0) | (years >= self.years[columns] + step)
+        outside |= np.isnan(self.kt[0, columns])
+        refuse(outside, "there are no fitted rates for the year {value}", years)
+        gaps = np.isnan(self.ax[0, rows])
+        refuse(gaps, "there are no fitted rates for age {value}; fit younger ages only", ages)
         return rows, columns
+
+
+def own_bootstrap(bootstrap: Any, params: pd.Series) -> Bootstrap:
+    """Return ``bootstrap`` if it came from the fit with these parameters."""
+    if not isinstance(bootstrap, Bootstrap) or not bootstrap.params.equals(params):
+        raise ValueError("bootstrap must be the result of this fit's own bootstrap()")
+    return bootstrap
 
 
 @dataclass(frozen=True)
@@ -98,9 +100,11 @@ class Valuation:
     """
 
     def _central(self) -> Surfaces:
+        """The one set of parameters behind the central rates."""
         raise NotImplementedError
 
     def _draws(self, n_paths: int, rng: Seed, bootstrap: Bootstrap | None) -> Surfaces | None:
+        """Random sets of parameters, if anything is uncertain."""
         raise NotImplementedError
 
     def _defaults(self) -> tuple[int, str]:
@@ -120,14 +124,8 @@ class Valuation:
         ages = np.arange(age, known[-1] + 1)
         return ages, year + (ages - age) * (basis == "cohort")
 
-    def _estimate(
-        self,
-        name: str,
-        value: Callable[[Array], Array],
-        life: tuple[Any, Any],
-        alpha: float,
-        draws: Surfaces | None,
-    ) -> Estimate:
+    def _estimate(self, name: str, value: Any, life: Any, alpha: float, draws: Any) -> Estimate:
+        """The ``value`` of the central rates along a ``life``, with limits from the ``draws``."""
         tail, central = check_between("alpha", alpha) / 2, self._central()
         places = central.locate(*life)
         lower = upper = np.nan
@@ -221,10 +219,7 @@ class Valuation:
         last = np.inf if term is None else first + check_integer("term", term) - 1
         ages, years = self._life(age, year, basis)
         needed = int(min(max(last, 1), len(ages)))  # no later rate can affect a payment
-        return self._estimate(
-            f"{basis.capitalize()} annuity in {timing}",
-            lambda rates: life_tables.annuity_value(rates, rate, first, last),
-            (ages[:needed], years[:needed]),
-            alpha,
-            self._draws(n_paths, rng, bootstrap),
-        )
+        value = partial(life_tables.annuity_value, interest=rate, first=first, last=last)
+        life, draws = (ages[:needed], years[:needed]), self._draws(n_paths, rng, bootstrap)
+        name = f"{basis.capitalize()} annuity in {timing}"
+        return self._estimate(name, value, life, alpha, draws)

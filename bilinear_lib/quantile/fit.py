@@ -1,113 +1,44 @@
-"""Linear quantile regression on a general design, with labels and checks."""
+"""From a formula or a design matrix to a fitted quantile regression."""
 
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._checks import (
-    Array,
-    check_between,
-    check_choice,
-    count,
-    stopping_rule,
-    warn_unconverged,
-)
-from bilinear_lib.display import Table, table
-from bilinear_lib.quantile.affine_scaling import affine_scaling
-from bilinear_lib.quantile.em import em
-from bilinear_lib.quantile.interior_point import interior_point
-from bilinear_lib.quantile.problem import Dense, check_loss, ordinary_share, typical_size
-from bilinear_lib.quantile.programme import linear_programme
-
-#: Each solver and its default tolerance.
-_SOLVERS: dict[str, tuple[Any, float]] = {
-    "interior_point": (interior_point, 1e-10),
-    "affine_scaling": (affine_scaling, 1e-8),
-    "em": (partial(em, slack=1e-3, max_iter=50_000), 1e-10),
-}
+from bilinear_lib._core import Array, count, messages, noted, refuse
+from bilinear_lib._core.checks import check_between, check_choice, check_stopping
+from bilinear_lib._design import as_matrix, check_rank, make_cells, parse_formula
+from bilinear_lib._design.numbers import by_label, finite_array
+from bilinear_lib._design.outcome import make_outcome, usable_rows
+from bilinear_lib.quantile.problem import check_loss
+from bilinear_lib.quantile.regression import SOLVERS, Regression
+from bilinear_lib.quantile.results import QuantileResult
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class QuantileResult:
-    """The result of :func:`fit_quantile`.
-
-    Attributes
-    ----------
-    params, fittedvalues, resid
-        The coefficients, and the fitted quantile and residual of each row.
-    loss
-        The weighted check loss. At the median it is half the sum of absolute residuals.
-    dual
-        The dual solution ``s``, with ``X' s = 0`` and ``(tau - 1) w <= s <= tau w``.
-        ``y' s`` is a lower bound on the loss. EM's meets the bounds only in the limit.
-    history, n_iter, converged
-        The loss along the way, the number of iterations, and whether they reached ``tol``.
-    """
-
-    params: pd.Series
-    fittedvalues: pd.Series
-    resid: pd.Series
-    loss: float
-    dual: pd.Series
-    method: str
-    quantile: float
-    history: Array
-    n_iter: int
-    converged: bool
-
-    def predict(self, x: Any) -> pd.Series:
-        """The fitted quantile at new rows. A data frame's columns are matched by name."""
-        frame = pd.DataFrame(x)
-        if isinstance(x, pd.DataFrame):
-            if len(absent := self.params.index.difference(frame.columns)):
-                raise ValueError(f"x has no column {absent[0]!r}")
-            frame = frame[self.params.index]
-        if frame.shape[1] != len(self.params):
-            raise ValueError(f"x must have {count(len(self.params), 'column')}")
-        return pd.Series(_numbers("x", frame) @ self.params.to_numpy(), frame.index)
-
-    def summary(self) -> Table:
-        """The coefficients, under a line that describes the fit."""
-        return table(self.params.rename("coef"), title=repr(self))
-
-    def __repr__(self) -> str:
-        return (
-            f"QuantileResult(method={self.method!r}, quantile={self.quantile:g}, "
-            f"loss={self.loss:.6g}, converged={self.converged})"
-        )
-
-
-def _numbers(name: str, data: Any) -> Array:
-    try:
-        values = np.asarray(data, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold numbers only: {error}") from None
-    if len(bad := np.argwhere(~np.isfinite(values))):
-        raise ValueError(
-            f"{name} has {count(len(bad), 'missing or infinite value')}, the first at position "
-            f"{bad[0, 0]}; drop those rows"
-        )
-    return values
-
-
-def _column(name: str, data: Any, x: Any) -> Array:
+def _column(name: str, data: Any, labels: pd.Index | None, n: int) -> Array:
     """One number for each row of ``x``."""
-    labelled = isinstance(data, pd.Series) and isinstance(x, pd.DataFrame)
-    if labelled and not data.index.equals(x.index):
-        raise ValueError(f"{name} and x have different row labels; align them first")
-    values = _numbers(name, data)
-    if values.shape != (len(x),):
-        raise ValueError(f"{name} must have one value for each of x's {len(x)} rows")
+    values = finite_array(data if labels is None else by_label(name, data, labels), name)
+    if values.shape != (n,):
+        raise ValueError(f"{name} must have one value for each of x's {n} rows")
     return values
 
 
+def _from_arrays(x: Any, y: Any, weights: Any) -> tuple[pd.DataFrame, Array, Array]:
+    frame = as_matrix(x)
+    parts = [*(x.values() if isinstance(x, dict) else [x]), y]
+    labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    labels = (y.index if labelled[0] is y else frame.index) if labelled else None
+    w = np.ones(len(frame)) if weights is None else _column("weights", weights, labels, len(frame))
+    refuse(w < 0, "weights must not be negative; see {first}")
+    return frame, _column("y", y, labels, len(frame)), w
+
+
+@noted
 def fit_quantile(
     x: Any,
-    y: Any,
+    y: Any = None,
     *,
+    data: Any = None,
     quantile: float = 0.5,
     weights: Any = None,
     method: str = "interior_point",
@@ -118,10 +49,14 @@ def fit_quantile(
 
     Parameters
     ----------
-    x
-        The design, a data frame or matrix with independent columns. No intercept is added.
-    y, weights
-        The response and non-negative weights, one for each row.
+    x, y
+        A formula and its data frame, as for :func:`~bilinear_lib.glm.fit_glm` but in memory. Or a
+        design and a response: ``x`` is then a data frame or matrix with independent columns, and
+        no intercept is added. Series and data frames are paired by their labels.
+    data
+        Another name for a formula's data frame.
+    weights
+        Non-negative multipliers of each row's loss or, with a formula, the name of their column.
     quantile
         The level ``tau``, strictly between 0 and 1.
     method
@@ -133,56 +68,57 @@ def fit_quantile(
 
     Examples
     --------
+    >>> from bilinear_lib.datasets import load_rand_hie
+    >>> adults = load_rand_hie().query("year == 1 and age >= 18 and medical > 0")
+    >>> fit = fit_quantile("medical ~ age + C(female)", adults, quantile=0.9)
+    >>> list(fit.bse.index)
+    ['Intercept', 'C(female)[T.1]', 'age']
     >>> fit = fit_quantile([[1, 0], [1, 1], [1, 2], [1, 3], [1, 4]], [1, 3, 50, 7, 9])
     >>> fit.params.round(6).tolist()
     [1.0, 2.0]
     """
-    check_choice("method", method, [*_SOLVERS, "cvxpy"])
-    tau, options = check_between("quantile", quantile), stopping_rule(tol, max_iter)
-    frame = pd.DataFrame(x)
-    matrix, response = _numbers("x", frame), _column("y", y, x)
-    w = np.ones(len(frame)) if weights is None else _column("weights", weights, x)
-    if (w < 0).any():
-        raise ValueError(f"weights must not be negative; see position {np.argmax(w < 0)}")
-    used = w > 0
+    check_choice("method", method, [*SOLVERS, "cvxpy"])
+    tau, stopping = check_between("quantile", quantile), check_stopping(tol, max_iter)
+    if (y is None) == (data is None) or (y is None and not isinstance(x, str)):
+        raise TypeError("fit_quantile takes a formula and a data frame, or a design and a response")
+    if isinstance(x, str):
+        formula = parse_formula(x)
+        outcome, arrays = make_outcome(formula, "gaussian", None, weights, None)
+        data = y if data is None else data
+        rows, [(_, seen)], n_dropped = usable_rows(data, [outcome], formula.variables, **arrays)
+        cells = make_cells(formula, rows)
+        frame, design = pd.DataFrame(cells.dense(), rows.index, cells.design.names), cells.design
+        response, w = seen.y, np.ones(len(rows)) if seen.w is None else seen.w
+    else:
+        frame, response, w = _from_arrays(x, y, weights)
+        design, n_dropped = None, int((w == 0).sum())
+    matrix, used = finite_array(frame, "x"), w > 0
     if not 0 < matrix.shape[1] <= used.sum():
         raise ValueError(
-            f"x has {count(matrix.shape[1], 'column')} but {count(int(used.sum()), 'row')} with "
+            f"x has {count(matrix.shape[1], 'column')} but {count(used.sum(), 'row')} with "
             "positive weight; it needs at least one column, and as many rows as columns"
         )
 
-    # Orthonormal columns and a centred response of unit size make the solvers blind to units.
-    basis, upper = np.linalg.qr(matrix[used])
-    redundant = np.abs(np.diag(upper)) <= 1e-11 * np.linalg.norm(matrix[used], axis=0)
-    if redundant.any():
-        name = frame.columns[np.argmax(redundant)]
-        raise ValueError(f"column {name!r} of x is a combination of earlier columns; drop it")
-    level = np.median(response[used]) * basis.sum(axis=0)  # the coefficients of a constant
-    centred = response[used] - basis @ level
-    scale, mass = typical_size(centred, 1e-13 * np.abs(level).max()) or 1.0, w[used].mean()
-    problem = (centred / scale, tau, w[used] / mass)
-    if method == "cvxpy":
-        solution = linear_programme(basis, *problem)
-    else:
-        solver, default = _SOLVERS[method]
-        options["tol"] = options.get("tol", default) * ordinary_share(problem[0])
-        solution = solver(Dense(basis), *problem, **options)
-    n_iter = len(solution.history) - 1
+    T = check_rank(matrix[used], frame.columns)
+    regression = Regression(matrix[used] @ T, T, response[used], w[used], tau)
+    solution = regression.solve(method, *stopping)
     if not solution.converged:
-        warn_unconverged(method, n_iter)
-
-    beta = np.linalg.solve(upper, level + scale * solution.beta)
-    fitted, dual = matrix @ beta, np.zeros(len(frame))
-    dual[used] = solution.dual * mass
+        messages.warn_unconverged(method, len(solution.history) - 1)
+    fitted, dual = matrix @ solution.beta, np.zeros(len(frame))
+    dual[used] = solution.dual
     return QuantileResult(
-        params=pd.Series(beta, frame.columns),
-        fittedvalues=pd.Series(fitted, frame.index),
-        resid=pd.Series(response - fitted, frame.index),
+        converged=solution.converged,
+        n_iter=len(solution.history) - 1,
+        params=pd.Series(solution.beta, frame.columns),
         loss=check_loss(response - fitted, tau, w),
-        dual=pd.Series(dual, frame.index),
         method=method,
         quantile=tau,
-        history=np.array(solution.history) * scale * mass,
-        n_iter=n_iter,
-        converged=solution.converged,
+        history=np.array(solution.history),
+        nobs=int(used.sum()),
+        n_dropped=n_dropped,
+        _design=design,
+        fittedvalues=pd.Series(fitted, frame.index),
+        resid=pd.Series(response - fitted, frame.index),
+        dual=pd.Series(dual, frame.index),
+        _regression=regression,
     )

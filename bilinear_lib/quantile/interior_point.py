@@ -1,30 +1,27 @@
-"""Mehrotra's predictor-corrector method for quantile regression (Portnoy and Koenker, 1997)."""
+"""The predictor-corrector method of Mehrotra (1992) for quantile regression.
+
+Portnoy and Koenker (1997) brought it to this problem. The central path solves
+
+    w (y - X beta) = u - v,    X' (w s) = 0,    u (tau - s) = mu,    v (1 - tau + s) = mu,
+
+and reaches the optimum as ``mu`` falls to zero. A Newton step on these equations is a least-squares
+fit with the weights ``1 / (u / p + v / q)``, where ``p = tau - s`` and ``q = 1 - tau + s``. The
+book derives it under "Following the central path".
+"""
+
+from typing import Any
 
 import numpy as np
 
-from bilinear_lib._checks import Array
-from bilinear_lib.quantile.problem import Design, Solution, check_loss, least_squares
+from bilinear_lib.quantile.problem import Problem, Solution, check_loss, least_squares
 
 STEP_FRACTION = 0.9995
 
 
-def interior_point(
-    design: Design,
-    y: Array,
-    tau: float,
-    weights: Array,
-    *,
-    start: Array | None = None,
-    tol: float,
-    max_iter: int = 200,
-) -> Solution:
-    """Solve the linear programme and its dual together.
-
-    The residual is split as ``w (y - X beta) = u - v``. The dual variable ``s`` satisfies
-    ``X' w s = 0`` and lies ``p = tau - s`` below its upper bound and ``q = 1 - tau + s`` above its
-    lower one. Each iteration is a Newton step towards ``u p = v q = mu``, and the method stops
-    when the duality gap ``u'p + v'q`` is below ``tol`` times the loss.
-    """
+def interior_point(problem: Problem, start: Any, tol: float, max_iter: int = 200) -> Solution:
+    """Follow the path until the duality gap ``u'p + v'q`` is below ``tol`` times the loss."""
+    (design, y, tau, weights), rounding = problem, problem.rounding
+    # Start from s = 0, with u and v a little above their least values.
     squared = weights**2
     beta = least_squares(design, y, squared) if start is None else start
     resid = y - design.dot(beta)
@@ -34,11 +31,14 @@ def interior_point(
     p, q = np.full(y.shape, tau), np.full(y.shape, 1 - tau)
     u = np.maximum(resid, 0) + size / 4
     v = u - resid
-    rounding = 1e-14 * np.vdot(weights, np.abs(y))
 
-    while (gap := np.vdot(u, p) + np.vdot(v, q)) > tol * history[-1] + rounding:
-        if len(history) > max_iter:
-            return Solution(beta, weights * (tau - p), history, False)
+    while True:
+        gap = np.vdot(u, p) + np.vdot(v, q)
+        unfinished = gap > tol * history[-1] + rounding
+        if not unfinished or len(history) > max_iter:
+            return Solution(beta, weights * (tau - p), history, not unfinished)
+
+        # One factorisation serves both of the steps below.
         over_p, over_q = 1 / p, 1 / q
         u_p, v_q = u * over_p, v * over_q
         spread = 1 / (u_p + v_q)
@@ -65,6 +65,7 @@ def interior_point(
         d_s *= _step(max((d_s * over_p).max(), -(d_s * over_q).min()))
         primal_step = _step(-min((d_u / u).min(), (d_v / v).min()))
 
+        # Each side moves as far as its own bounds allow.
         p -= d_s
         q += d_s
         u += primal_step * d_u
@@ -73,7 +74,6 @@ def interior_point(
         resid = y - design.dot(beta)
         history.append(check_loss(resid, tau, weights))
         resid *= weights
-    return Solution(beta, weights * (tau - p), history, True)
 
 
 def _step(overshoot: float) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from bilinear_lib._checks import Array
+from bilinear_lib._core import Array
 
 Solve = Callable[[Array], Array]
 
@@ -22,6 +22,20 @@ class Design(Protocol):
 
     def factor(self, weights: Array) -> Solve:
         """A function that solves ``X' diag(weights) X beta = rhs`` for ``beta``."""
+
+
+class Problem(NamedTuple):
+    """Minimise ``sum_i w_i rho(y_i - x_i' beta)``, where ``rho(r) = r (tau - [r < 0])``."""
+
+    design: Design
+    y: Array
+    tau: float
+    weights: Array
+
+    @property
+    def rounding(self) -> float:
+        """The change in the loss that rounding alone can cause."""
+        return 1e-14 * float(np.vdot(self.weights, np.abs(self.y)))
 
 
 class Solution(NamedTuple):
@@ -76,6 +90,13 @@ def least_squares(design: Design, y: Array, weights: Array) -> Array:
 def check_loss(resid: Array, tau: float, weights: Array) -> float:
     """The weighted sum of ``rho(r) = r (tau - [r < 0])``."""
     return float(np.vdot(weights, np.abs(resid)) / 2 + (tau - 0.5) * np.vdot(weights, resid))
+
+
+def laplace_likelihood(loss: float, tau: float, weights: Array) -> float:
+    """The asymmetric Laplace log-likelihood of a fit with this check loss, at its best scale."""
+    with np.errstate(divide="ignore"):
+        each = np.log(tau * (1 - tau) * weights.size) - np.log(loss) - 1
+    return float(np.log(weights).sum() + weights.size * each)
 
 
 def typical_size(values: Array, negligible: float = 0.0) -> float:

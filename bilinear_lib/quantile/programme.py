@@ -1,8 +1,8 @@
-"""Quantile regression written out as a linear programme, for cvxpy to solve."""
+"""Quantile regression written out as a linear programme, for cvxpy (Koenker and Bassett, 1978)."""
 
 import numpy as np
 
-from bilinear_lib._checks import Array
+from bilinear_lib._core import Array
 from bilinear_lib.quantile.problem import Solution, check_loss
 
 

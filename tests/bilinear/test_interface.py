@@ -79,7 +79,7 @@ def test_bad_input_names_its_cause(barley):
         (barley, {"weights": barley.iloc[1:]}, "weights has no row 1"),
         (barley, {"weights": np.ones((9, 15))}, "weights has shape"),
         (blocks, {"weights": blocks}, "separate blocks"),
-        (np.broadcast_to(1.0, (10**5, 10**5)), {}, "limit at rank 1 is 10,000,000"),
+        (np.broadcast_to(1.0, (10**5, 10**5)), {}, "rank 1 is limited to 10,000,000 cells"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             bl.fit_bilinear(table, **options)

@@ -172,7 +172,7 @@ def test_cdf_has_uniform_margins_and_lies_above_independence(family, tau, u, v):
         (lambda: Normal(1.9 * np.eye(3) - 0.9), ValueError, "positive definite"),
         (lambda: Gumbel.from_kendall(-0.2), ValueError, "negative dependence"),
         (lambda: Gumbel.from_spearman(1), ValueError, "rho"),
-        (lambda: Gumbel(2).logpdf([[0.5, 0.5], [0.2, 1]]), ValueError, "1 in row 1, column 1"),
+        (lambda: Gumbel(2).logpdf([[0.5, 0.5], [0.2, 1]]), ValueError, "1.0 in row 1, column 1"),
         (lambda: Gumbel(2).logpdf([0, 0.5]), ValueError, "exactly 0"),
         (lambda: Gumbel(2).cdf([np.nan, 0.5]), ValueError, "row 0, column 0 is nan"),
         (lambda: Gumbel(2).cdf([0.1, 0.2, 0.3]), ValueError, "2 columns"),

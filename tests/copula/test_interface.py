@@ -167,7 +167,7 @@ def test_too_many_parameters_are_refused_only_for_joint_work(portfolio):
 
 
 def test_too_many_rows_are_refused_before_the_derivatives_are_stored(data, monkeypatch):
-    monkeypatch.setattr("bilinear_lib.copula._likelihood.MAX_VALUES", 27_000)
+    monkeypatch.setattr("bilinear_lib.copula.likelihood.MAX_VALUES", 27_000)
     with pytest.raises(ValueError, match="limited to 1,000 rows"):
         fit_to(data, method="mle")
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bilinear_lib as bl
-from bilinear_lib.glm.families import FAMILIES
+from bilinear_lib._families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 
@@ -26,8 +26,13 @@ def reference(formula, data, family, link, weights=None, exposure=None, scale=No
 def assert_same(ours, theirs):
     assert ours.converged
     assert list(ours.params.index) == list(theirs.params.index)
-    for name in ["params", "bse", "deviance", "llf", "aic", "scale", "pearson_chi2", "df_resid"]:
+    for name in ["params", "bse", "deviance", "scale", "pearson_chi2", "df_resid"]:
         assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-7, 1e-9, err_msg=name)
+    # statsmodels takes the likelihood at Pearson's dispersion, where it is not greatest.
+    llf = theirs.llf_scaled(ours.ml_dispersion)
+    k = len(theirs.params)
+    expected = [llf, 2 * k - 2 * llf, np.log(theirs.nobs) * k - 2 * llf]
+    assert_allclose([ours.llf, ours.aic, ours.bic], expected, 1e-7)
     for name in ["fittedvalues", "resid_pearson", "resid_deviance"]:
         assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-7, 1e-7, err_msg=name)
     assert_allclose(ours.cov_params(), theirs.cov_params(), 1e-6, 1e-12)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import bilinear_lib as bl
 from bilinear_lib import ConvergenceWarning, DataWarning
+from bilinear_lib._families import FAMILIES
 from bilinear_lib.glm import algebra
-from bilinear_lib.glm.families import FAMILIES
 
 GAMMA = {"family": "gamma", "link": "log"}
 
@@ -142,7 +142,7 @@ def test_sparse_elimination_agrees_with_dense_algebra(policies, monkeypatch, rig
     for name, value in [("_FEW_COLUMNS", 0), ("_SMALL_DESIGN", 0), ("_CHUNK", 200)]:
         monkeypatch.setattr(algebra, name, value)
     fit = bl.fit_glm(f"gamma ~ {right}", data, method=method, **GAMMA)
-    assert len(fit._design.block) >= 24
+    assert len(fit._fit.estimate.design.block) >= 24
     found = fit.params, fit.bse, fit.cov_params(), fit.predict(data, interval="confidence")
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, 1e-7, 1e-11)
@@ -171,5 +171,5 @@ def test_thousands_of_levels_some_nested_and_some_without_claims():
 
 def test_two_huge_factors_are_refused():
     data = {"a": np.arange(7000), "b": np.arange(7000)[::-1], "y": np.ones(7000)}
-    with pytest.raises(ValueError, match=r"7,000 coefficients outside .* the limit is 6,000"):
+    with pytest.raises(ValueError, match=r"6,000 coefficients outside .* needs 7,000"):
         bl.fit_glm("y ~ C(a) + C(b)", data)

@@ -88,14 +88,3 @@ def test_residuals_of_other_rows(policies):
     fit = bl.fit_glm("gamma ~ make", policies, weights="w", exposure="years", **GAMMA)
     assert_allclose(fit.residuals("pearson", data=policies[5:9]), fit.resid_pearson[5:9])
     assert_allclose((fit.residuals() ** 2).sum(), fit.deviance)
-
-
-def test_a_fit_moved_to_other_estimates_follows_them(policies):
-    fit = bl.fit_glm("gamma ~ make", policies, **GAMMA)
-    deviance = fit.deviance
-    moved = fit._at(
-        fit.params.to_numpy() + np.array([0.1, 0, 0]), 0.5, method="joint", cov=4 * fit.cov_params()
-    )
-    assert_allclose(moved.fittedvalues, fit.fittedvalues * np.exp(0.1))
-    assert_allclose(moved.bse, 2 * fit.bse)
-    assert moved.deviance > deviance == fit.deviance

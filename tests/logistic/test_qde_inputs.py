@@ -135,7 +135,7 @@ def test_a_redescending_score_that_sees_no_data_warns(fire):
 
 def test_a_model_too_large_is_refused():
     data = {"zone": np.arange(600), "a": np.full(600, 20), "b": np.full(600, 30)}
-    with pytest.raises(ValueError, match=r"600 coefficients.*limits"):
+    with pytest.raises(ValueError, match="500 coefficients; this needs 600"):
         bl.fit_qde("a + b ~ C(zone)", data)
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from bilinear_lib import DataWarning
-from bilinear_lib.mortality.reading import _sources, read_mortality
+from bilinear_lib.mortality.reading import read_mortality, sources
 
 TABLE = pd.DataFrame(
     [[1234.5, 1200.25], [0.0, np.nan], [15230.75, 7.0]],
@@ -286,17 +286,17 @@ def test_wrong_types(option):
 
 def test_size_limits(tmp_path, monkeypatch):
     with (tmp_path / "large.csv").open("wb") as file:
-        file.truncate(_sources.MAX_BYTES + 1)
+        file.truncate(sources.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 50 MB"):
         read(tmp_path / "large.csv")
 
     packed = io.BytesIO(workbook(A=grid(WIDE)))
     with zipfile.ZipFile(packed, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/large.xml", bytes(_sources.MAX_BYTES))
+        archive.writestr("xl/large.xml", bytes(sources.MAX_BYTES))
     with pytest.raises(ValueError, match="once unpacked"):
         read(packed.getvalue())
 
-    monkeypatch.setattr(_sources, "MAX_CELLS", 5)
+    monkeypatch.setattr(sources, "MAX_CELLS", 5)
     for source in (LONG, TABLE, workbook(A=grid(WIDE))):
         with pytest.raises(ValueError, match="limit of 5 cells"):
             read(source)

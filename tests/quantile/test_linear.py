@@ -116,12 +116,12 @@ def test_bad_input_names_its_cause():
     x, y, w = sample(7, p=2)
     frame = pd.DataFrame({"const": 1.0, "age": x[:, 1], "months": 12 * x[:, 1]})
     for args, options, message in [
-        ((frame, y), {}, "'months' of x is a combination"),
+        ((frame, y), {}, "cannot estimate 'months'"),
         ((x, np.r_[np.nan, y[1:]]), {}, "y has 1 missing"),
         ((x, y[1:]), {}, "one value for each"),
         ((x, y), {"weights": -w}, "must not be negative"),
         ((x, y), {"quantile": 1}, "quantile must lie"),
-        ((frame, pd.Series(y)[::-1]), {}, "different row labels"),
+        ((frame, pd.Series(y, range(1, 61))), {}, "must have the labels"),
         ((x[:1], y[:1]), {}, "2 columns but 1 row"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,0 +1,1 @@
+"""Results as versioned JSON files. ``chapters/saving.md`` specifies the format."""

@@ -1,0 +1,164 @@
+"""Evaluate one variable of a formula so that a row's value never depends on the other rows.
+
+The code is followed from its root for as long as each step is a listed function. Whatever else
+it holds is run as ordinary Python on the rows of the fit. If that gives one value, as
+``x.quantile(0.75)`` does, or a setting such as a list of knots, the result is *learnt*: kept in
+``state`` and reused. If it gives a value for each row, as ``x.rank()`` does, nothing is kept, and
+other rows are refused.
+"""
+
+import ast
+from collections.abc import Callable
+from operator import attrgetter, getitem
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bilinear_lib._design import transforms
+from bilinear_lib._design.frames import plain
+from bilinear_lib._design.transforms import ACROSS_ROWS, LEARNERS, NAMESPACE, OPERATORS
+
+#: A function, its arguments, its keywords, and whether all of them hold rows or only the first.
+Step = tuple[Any, list[ast.expr], list[ast.keyword], bool]
+
+_UNLISTED_KEYWORDS = {None, "axis", "inplace", "limit", "method", "out", "retbins", "expand"}
+
+
+class NotLearnt(Exception):
+    """A part of the code needs the rows of the fit, and these are others."""
+
+
+def names_in(node: ast.AST) -> list[str]:
+    """The names that some code looks up, other than those of functions that it calls."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return [name]
+        case ast.Call(ast.Name(), args, keywords):
+            return [name for child in [*args, *keywords] for name in names_in(child)]
+    bound = [a.arg for a in node.args.args] if isinstance(node, ast.Lambda) else []
+    found = (name for child in ast.iter_child_nodes(node) for name in names_in(child))
+    return [name for name in found if name not in bound]
+
+
+def _method(path: str) -> Callable[..., Any]:
+    return lambda rows, *args, **options: attrgetter(path)(rows)(*args, **options)
+
+
+class Evaluation(ast.NodeTransformer):
+    """The values of code on some ``columns``. Only if ``learning`` may they add to ``state``."""
+
+    def __init__(self, columns: dict[str, Any], state: dict[str, Any], learning: bool) -> None:
+        self.columns, self.state, self.learning = columns, state, learning
+        self.names = {**NAMESPACE, **columns, "Q": columns.get, "__part": np.s_}
+
+    def _step(self, node: ast.expr) -> Step | None:
+        """The listed function at the root of ``node``, if there is one."""
+        if any(word.arg in _UNLISTED_KEYWORDS for word in getattr(node, "keywords", ())):
+            return None
+        match node:
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                function = OPERATORS.get(type(op).__name__)
+                return function and (function, [left, right], [], True)
+            case ast.UnaryOp(op, operand) if type(op).__name__ in OPERATORS:
+                return OPERATORS[type(op).__name__], [operand], [], True
+            case ast.Attribute(ast.Attribute(rows, "dt"), name) if name not in ACROSS_ROWS:
+                return attrgetter(f"dt.{name}"), [rows], [], False
+            case ast.Attribute(ast.Attribute(rows, "cat") | rows, "codes"):
+                return transforms.codes, [rows], [], False
+            case ast.Attribute(rows, "values"):
+                return np.asarray, [rows], [], False
+            case ast.Subscript(ast.Attribute(rows, "str"), part):
+                return lambda text, part: getitem(text.str, part), [rows, part], [], False
+            case ast.Call(ast.Attribute(ast.Attribute(rows, "dt" | "str" as kind), name)):
+                if name not in ACROSS_ROWS:
+                    return _method(f"{kind}.{name}"), [rows, *node.args], node.keywords, False
+            case ast.Call(ast.Name() | ast.Attribute(ast.Name("np" | "pd")) as head, [_, *_]):
+                # What is looked up is the function itself, and not its name.
+                function = NAMESPACE.get(head.id) if isinstance(head, ast.Name) else self._run(head)
+                each = isinstance(function, np.ufunc) and function.signature is None
+                each = each or function in transforms.ELEMENTWISE
+                if each or function in transforms.WITH_SETTINGS:
+                    return function, node.args, node.keywords, each
+            case ast.Call(ast.Attribute(rows, "apply"), [ast.Lambda() as function], []):
+                return _method("map"), [rows, function], [], False
+            case ast.Call(ast.Attribute(rows, name), args, words):
+                each = name in transforms.ELEMENTWISE_METHODS
+                if each or name in transforms.METHODS_WITH_SETTINGS:
+                    return _method(name), [rows, *args], words, each
+        return None
+
+    def rows(self, node: ast.expr) -> Any:
+        """A value for each row, or one for them all."""
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                if name in self.columns:
+                    return self.columns[name]
+        step = self._step(node) if self._reads_rows(node) else None
+        if step is None:
+            return self._learnt(node, lambda x: pd.api.types.is_scalar(x) or np.shape(x) == ())
+        function, (first, *others), keywords, elementwise = step
+        read = self.rows if elementwise else self._setting
+        if function in (np.select, np.column_stack):  # which take lists of columns
+            read = self._each
+        args = [read(first) if elementwise else self.rows(first), *map(read, others)]
+        options = {str(word.arg): read(word.value) for word in keywords}
+        if elementwise:
+            return plain(transforms.apply_elementwise(function, args, options))
+        if function in LEARNERS:
+            return self._learner(ast.unparse(node), function, args, options)
+        return plain(function(*args, **options))
+
+    def _each(self, node: ast.expr) -> Any:
+        return [*map(self.rows, node.elts)] if hasattr(node, "elts") else self.rows(node)
+
+    def _reads_rows(self, node: ast.expr) -> bool:
+        return any(name in self.columns for name in names_in(node))
+
+    def _setting(self, node: ast.expr) -> Any:
+        """Bins, knots, levels and the like, but no whole column or function of one."""
+        if not self._reads_rows(node):
+            return self._run(node)
+        n = len(next(iter(self.columns.values())))
+        return self._learnt(node, lambda x: not callable(x) and np.shape(x)[:1] != (n,))
+
+    def _learnt(self, node: ast.expr, reusable: Callable[[Any], bool]) -> Any:
+        key = ast.unparse(node)
+        if key in self.state:
+            return self.state[key]
+        if self._reads_rows(node) and not self.learning:
+            raise NotLearnt(key)
+        value = self._run(node)
+        if reusable(value):
+            self.state[key] = value
+        elif not self.learning:
+            raise NotLearnt(key)
+        return value
+
+    def _learner(self, key: str, function: Any, args: list[Any], options: dict[str, Any]) -> Any:
+        # With its bins or knots given, a transform learns nothing that the rows' counts affect.
+        given = function is NAMESPACE["bs"] and "knots" in options
+        given |= function is pd.cut and np.ndim(options.get("bins", args[1:2] and args[1])) > 0
+        if not (key in self.state or self.learning or given or function is pd.to_datetime):
+            raise NotLearnt(key)
+        if function in transforms.BASES:  # which take powers
+            args[0] = 1.0 * args[0]
+        return LEARNERS[function](*args, _state=self.state.setdefault(key, {}), **options)
+
+    def _run(self, node: ast.expr) -> Any:
+        """Python's own value of some code, but for the checks on its arithmetic."""
+        tree = ast.parse(f"__part[{ast.unparse(node)}]", mode="eval")  # brackets admit a slice
+        code = compile(ast.fix_missing_locations(self.visit(tree)), "<formula>", "eval")
+        return eval(code, self.names)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if not self._reads_rows(node) or type(node.op).__name__ not in OPERATORS:
+            return node
+        name = f"__part{len(self.names)}"
+        self.names[name] = Evaluation(self.columns, {}, True).rows(node)
+        return ast.Name(name, ast.Load())
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        return node

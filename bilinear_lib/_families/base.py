@@ -1,0 +1,80 @@
+r"""What a response distribution must supply.
+
+Every family is an exponential dispersion family (Nelder and Wedderburn, 1972). A response with
+mean :math:`\mu`, prior weight :math:`w` and dispersion :math:`\phi` has the log density
+
+    constant(y, w) + normaliser(phi / w) - w * deviance(y, mu) / (2 phi).
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from bilinear_lib._core import Array, Mask
+
+#: Smaller tail probabilities are rounded up to this.
+SMALLEST = 1e-300
+V_RANGE = (np.log(SMALLEST), np.log(-np.log(SMALLEST)))
+
+#: A logarithm or a log-gamma function: NumPy's for arrays, or one for an engine's expressions.
+Function = Callable[[Any], Any]
+
+
+class Family(Protocol):
+    """A distribution with variance ``phi * variance(mu)``. The first of its links is canonical."""
+
+    name: str
+    links: tuple[str, ...]
+    power: int  # of the mean, in the variance
+    low: float = 0.0  # the ends of the mean's range
+    high: float = np.inf
+    discrete: bool = False  # a count, whose dispersion is one
+    has_trials: bool = False  # a proportion, whose weight is its number of trials
+    needs_weights: bool = False  # the likelihood depends on each weight, and not only through sums
+
+    def variance(self, mu: Array) -> Array:
+        """The variance function."""
+        return mu**self.power
+
+    def admits(self, mu: Array) -> Mask:
+        """Which means lie strictly inside the family's range."""
+        return (mu > self.low) & (mu < self.high)
+
+    def refuses(self, y: Any) -> tuple[Any, str]:
+        """Which responses are impossible, and what to say of them."""
+        return y <= self.low, (
+            f"is zero or negative in {{rows}}, and the {self.name} family needs positive values; "
+            "fit the positive amounts, and model their frequency separately"
+        )
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        """The unit deviance."""
+
+    def convex(self, y: Any, log: Function = np.log) -> Any:
+        """The function ``t`` for which half the deviance is ``t(y)`` less its tangent at ``mu``."""
+
+    def constant(self, y: Any, w: Any, trials: Any, log: Function, lgamma: Any) -> Any:
+        """The part of a row's log density that involves neither the mean nor the dispersion."""
+
+    def normaliser(self, phi: Any) -> Any:
+        """The part that involves the dispersion alone.
+
+        Unless the family ``needs_weights``, the weight's share of it is counted in ``constant``.
+        """
+        return 0 * phi if self.discrete else -np.log(2 * np.pi * phi) / 2
+
+    def logpdf(self, y: Array, mu: Array, phi: Any) -> Array:
+        """The log density of a continuous response."""
+        fixed = self.constant(y, 1.0, 1.0, np.log, None) + self.normaliser(phi)
+        return fixed - self.deviance(y, mu) / (2 * phi)
+
+    def ml_dispersion(self, deviance: float, w: Array, n: Array) -> float:
+        """The dispersion of greatest likelihood, when ``n`` rows have each of the weights ``w``."""
+        return 1.0 if self.discrete else deviance / float(n.sum())
+
+    def transform(self, y: Array, mu: Array, phi: Any) -> Array:
+        """The distribution function ``u``, as ``log(-log(u))`` to keep both tails."""
+
+    def quantile(self, u: Array, mu: Array, phi: Any) -> Array:
+        """The inverse of the distribution function. At uniform ``u`` it draws a sample."""

@@ -1,0 +1,186 @@
+"""From a formula and a data frame to a fitted GLM."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from bilinear_lib._core import Array, check_between, check_choice, check_integer, noted
+from bilinear_lib._core.saving.safety import is_safe
+from bilinear_lib._design import Formula, columns_read, make_cells, parse_formula
+from bilinear_lib._design.outcome import Outcome, make_outcome, usable_rows
+from bilinear_lib.glm.algebra import CellDesign
+from bilinear_lib.glm.concerns import report_convergence, report_estimates
+from bilinear_lib.glm.engines import EngineSums
+from bilinear_lib.glm.results import GLMResult
+from bilinear_lib.glm.scoring import METHODS, estimate
+from bilinear_lib.glm.statistics import CellFit
+from bilinear_lib.glm.sums import RowSums
+
+QUASI = "a quasi-likelihood fit has no likelihood, so aic and bic are NaN"
+
+
+@noted
+def fit_glm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    weights: Any = None,
+    exposure: Any = None,
+    method: str = "mle",
+    dispersion: str | float | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-11,
+) -> GLMResult:
+    r"""Fit a generalised linear model on the cells that its rows fall into.
+
+    Rows that agree in every variable of the formula form a cell, with a total ``weight`` and a
+    weighted ``mean`` response. With :math:`Q` the design matrix of the cells and :math:`g` the
+    link, the closed form and the scoring step are
+
+    .. math::
+
+        \beta^\star = (Q^\top Q)^{-1} Q^\top g(\text{mean}), \qquad
+        \beta \leftarrow \beta + \mathcal{I}(\beta)^{-1} S(\beta),
+
+    where the score :math:`S` and the information :math:`\mathcal{I}` are sums over cells.
+
+    Parameters
+    ----------
+    formula
+        As in statsmodels, with the same term names. Text, categorical and Boolean columns are
+        factors. A numeric column is a slope unless written ``C(column)``. A binomial response is
+        0 or 1, a proportion with the trials as ``weights``, or ``successes + failures``.
+        A formula is run as Python code, so it must come from someone you trust. It sees the
+        data's columns, ``np``, ``pd`` and formulaic's transforms, but not your variables.
+        :ref:`formulas` says which terms carry over to new rows.
+    data
+        A pandas or Polars data frame, a Polars lazy frame, a DuckDB relation or a Dask data
+        frame. The last four are grouped by their own engine. Rows with a missing value, no
+        weight or no exposure are left out with a warning.
+    family
+        ``"gaussian"``, ``"gamma"``, ``"inverse_gaussian"``, ``"poisson"`` or ``"binomial"``.
+    link
+        By default the canonical link, which is the first in each list.
+
+        - Gaussian: ``"identity"``, ``"log"``, ``"inverse"``.
+        - Gamma: ``"inverse"``, ``"log"``, ``"identity"``.
+        - Inverse Gaussian: ``"inverse_squared"``, ``"log"``, ``"inverse"``, ``"identity"``.
+        - Poisson: ``"log"``, ``"identity"``, ``"sqrt"``.
+        - Binomial: ``"logit"``, ``"probit"``, ``"cloglog"``, ``"log"``, ``"identity"``.
+    weights
+        A column's name, or one value for each row; a series is matched by label. A row's variance
+        is divided by its weight, as with ``var_weights`` in statsmodels and ``weights`` in R.
+    exposure
+        A column's name, or one value for each row. It multiplies the mean, and needs the log link.
+    method
+        ``"mle"`` repeats the scoring step until it converges. ``"one_step"`` takes it once, and
+        warns if another would move a coefficient by over a quarter of a standard error.
+        ``"closed_form"`` stops at :math:`\beta^\star`, and reports that estimator's own, larger
+        standard errors.
+    dispersion
+        ``"pearson"``, ``"ml"`` or a known value. The default is 1 for Poisson and binomial
+        responses, for which ``"pearson"`` gives a quasi-likelihood fit, and else ``"pearson"``.
+    max_iter, tol
+        The most scoring steps, and the relative change in the linear predictor that ends them.
+
+    Returns
+    -------
+    GLMResult
+        A coefficient that the observed cells cannot determine is NaN, and one with no finite
+        estimate is infinite. Both come with a warning that names them.
+
+    Examples
+    --------
+    >>> import bilinear_lib as bl
+    >>> fit = bl.fit_glm("Claims ~ District + Group + Age", bl.datasets.load_motor(),
+    ...                  family="poisson", exposure="Holders")
+    >>> round(fit.deviance, 5), fit.df_resid, fit.converged
+    (51.42003, 54, True)
+    """
+    parsed = parse_formula(formula)
+    outcome, arrays = make_outcome(parsed, family, link, weights, exposure)
+    check_choice("method", method, METHODS)
+    max_iter, tol = check_integer("max_iter", max_iter), check_between("tol", tol)
+    discrete = outcome.family.discrete
+    if dispersion is None:
+        dispersion = 1.0 if discrete else "pearson"
+    elif isinstance(dispersion, str):
+        check_choice("dispersion", dispersion, ["pearson"] if discrete else ["pearson", "ml"])
+    else:
+        dispersion = check_between("dispersion", dispersion, 0, np.inf)
+
+    frame, source = _engine_frame(data, parsed, bool(arrays)), None
+    sums: EngineSums | RowSums
+    if frame is None:
+        rows, [(outcome, seen)], lost = usable_rows(data, [outcome], parsed.variables, **arrays)
+        cells, source = make_cells(parsed, rows), rows.index
+        sums = RowSums(outcome.family, cells.codes, cells.counts, seen)
+    else:
+        sums = EngineSums(frame, parsed, outcome)
+        cells, lost = sums.cells, sums.n_rows - sums.nobs
+        if isinstance(frame, nw.DataFrame):
+            read = columns_read([*outcome.expressions, *parsed.variables], frame.columns)
+            source = frame.select(read).to_native()
+    found = estimate(CellDesign.of(cells), sums, outcome.link, method, max_iter, tol)
+    fit = CellFit(cells, sums, found, source)
+    return glm_result(fit, formula, outcome, method, dispersion, lost)
+
+
+def _engine_frame(data: Any, formula: Formula, has_arrays: bool) -> Any:
+    """``data`` in narwhals if its own engine should group it, and otherwise None."""
+    if isinstance(data, pd.DataFrame | Mapping):
+        return None
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        if has_arrays:
+            raise TypeError("with a lazy frame, weights and exposure must be names of its columns")
+        return frame
+    plain = all(e.code is None for e in formula.responses) and not has_arrays
+    plain = plain and all(is_safe(e.code) for e in formula.variables)  # else order may matter
+    return frame if plain and isinstance(frame, nw.DataFrame) else None
+
+
+@noted
+def glm_result(
+    fit: CellFit, formula: str, outcome: Outcome, method: str, dispersion: Any, n_dropped: int
+) -> GLMResult:
+    """The result that the user sees for a fit on cells, after any warnings that it calls for."""
+    found, design = fit.estimate, fit.cells.design
+    rank = int((~found.design.aliased).sum())
+    result = GLMResult(
+        converged=found.converged,
+        n_iter=found.n_iter,
+        formula=formula,
+        family=outcome.family.name,
+        link=outcome.link.name,
+        method=method,
+        nobs=fit.sums.nobs,
+        n_dropped=n_dropped,
+        n_cells=len(fit.sums.mean),
+        df_model=rank - 1,
+        df_resid=fit.sums.nobs - rank,
+        aliased=[design.names[j] for j in np.flatnonzero(found.design.aliased)],
+        _design=design,
+        _outcome=outcome,
+        _dispersion=dispersion,
+        _beta=found.beta,
+        _direction=found.direction,
+        _fit=fit,
+        notes=[QUASI] if outcome.family.discrete and dispersion != 1 else [],
+    )
+    report_estimates(fit, result)
+    return result if report_convergence(fit, result) else replace(result, converged=False)
+
+
+def moved(result: GLMResult, beta: Array, phi: float, joint: Callable[[], Array]) -> GLMResult:
+    """A result at the estimates of a joint likelihood. ``joint`` returns their covariance."""
+    found = result._fit.estimate
+    found = replace(found, beta=beta, eta=found.model.design.matrix @ beta, regression=None)
+    fit = replace(result._fit, estimate=found, joint=joint)
+    return replace(result, _beta=beta, _dispersion=float(phi), _fit=fit, notes=[*result.notes])

@@ -1,0 +1,114 @@
+"""A fitted Lee-Carter model: a bilinear model of log death rates without year effects."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bilinear_lib._core import Array, Seed, noted
+from bilinear_lib._core.bootstrap import Bootstrap
+from bilinear_lib.bilinear.model import Terms
+from bilinear_lib.bilinear.results import TableResult
+from bilinear_lib.mortality.forecast import Forecast, make_forecast, warn_if_shocked
+from bilinear_lib.mortality.period_index import IndexModel
+from bilinear_lib.mortality.valuation import Surfaces, Valuation, own_bootstrap
+
+
+def scaled(terms: Terms) -> tuple[Array, Array]:
+    """``b`` and ``k``, with ``b`` summing to one."""
+    b, k = terms.c[:, 0], terms.d[:, 0]
+    if not b.any():  # no change over time: any b will do
+        b = np.ones(len(b))
+    if abs(b.sum()) < 1e-7:
+        raise ValueError(
+            "the ages' trends cancel, so b cannot be scaled to sum to one; use "
+            "fit_bilinear(np.log(rates), column_effects=False), which scales it to unit length"
+        )
+    return b / b.sum(), k * b.sum()
+
+
+class LeeCarterResult(TableResult, Valuation):
+    """The result of :func:`fit_lee_carter`: ``log m_xt = a_x + b_x k_t``."""
+
+    _saturated: float | None  # the Poisson log-likelihood of a perfect fit
+
+    _resid_label = "Residual in log rate"
+
+    def _parameters(self, terms: Terms) -> dict[str, pd.Series]:
+        b, k = scaled(terms)
+        return {"ax": self._by_row(terms.a), "bx": self._by_row(b), "kt": self._by_column(k)}
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood: Poisson, or normal or asymmetric Laplace at its best scale."""
+        return super().llf if self._saturated is None else self._saturated - self.loss / 2
+
+    @property
+    def ax(self) -> pd.Series:
+        """Each age's average fitted log rate."""
+        return self._parameters(self._terms)["ax"].rename("ax")
+
+    @property
+    def bx(self) -> pd.Series:
+        """Each age's share of the change in log rates. The shares sum to one."""
+        return self._parameters(self._terms)["bx"].rename("bx")
+
+    @property
+    def kt(self) -> pd.Series:
+        """The period index, which sums to zero. It is NaN in a year without data."""
+        return self._parameters(self._terms)["kt"].rename("kt")
+
+    @noted
+    def forecast(
+        self,
+        steps: int,
+        *,
+        index: IndexModel = "random_walk",
+        exclude: int | Iterable[int] = (),
+        jump_off: str = "fitted",
+        bootstrap: Bootstrap | None = None,
+    ) -> Forecast:
+        """Extend the period index, and with it the rates, past the table's last year.
+
+        Parameters
+        ----------
+        steps
+            The number of future periods, at most 1,000, spaced like the table's years.
+        index
+            ``"random_walk"`` with drift; an ARIMA order such as ``(1, 1, 0)``, with drift; or
+            ``"robust"``, a random walk through the years that do not look like transitory shocks.
+            **The robust forecast assumes that a shock will pass.** The other two warn if the last
+            year looks like one. A shock lasts at most five periods and must be large: about 3.5
+            standard deviations of the index's usual steps. Check the forecast's ``shocks``, and
+            use ``exclude`` for years that you know to be abnormal.
+        exclude
+            Years to leave out of the index. They still count in ``ax`` and ``bx``.
+        jump_off
+            Start from the ``"fitted"`` or the ``"observed"`` rates of the last year that is kept.
+        bootstrap
+            The result of :meth:`bootstrap`, to add the parameters' uncertainty to all intervals
+            and simulated paths.
+
+        Examples
+        --------
+        >>> from bilinear_lib.datasets import load_us_mortality
+        >>> from bilinear_lib import fit_lee_carter
+        >>> fit = fit_lee_carter(load_us_mortality().loc[:100, 1970:2021])
+        >>> fit.forecast(10, index="robust").jump_off_year
+        2019
+        """
+        own = None if bootstrap is None else own_bootstrap(bootstrap, self.params)
+        made = make_forecast(self.params, self._cells.frame, steps, index, exclude, jump_off)
+        return warn_if_shocked(replace(made, _bootstrap=own))
+
+    def _central(self) -> Surfaces:
+        return Surfaces.of(self.params)
+
+    def _draws(self, n_paths: int, rng: Seed, bootstrap: Bootstrap | None) -> Surfaces | None:
+        if bootstrap is None:
+            return None
+        return Surfaces.of(own_bootstrap(bootstrap, self.params).draws)
+
+    def _defaults(self) -> tuple[int, str]:
+        return int(self.kt.dropna().index.max()), "period"
