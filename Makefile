@@ -8,7 +8,7 @@ TEX := latexmk texlive-xetex texlive-fonts-recommended fonts-freefont-otf fonts-
 # Where several processes share the cores, BLAS threads only get in each other's way.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: html pdf test test-site test-install notebooks course lint bench clean
+.PHONY: html pdf test test-site test-install test-lowest notebooks course lint bench clean
 
 html: _build/library
 	$(BUILD)
@@ -34,6 +34,9 @@ test-site: html
 
 test-install: course
 	$(SERIAL) $(BIN)/python -m tools.check_install $(PYTHONS)
+
+test-lowest: $(READY)
+	$(SERIAL) $(BIN)/python -m tools.check_lowest
 
 notebooks: $(READY)
 	$(BIN)/python -m tools.notebooks $(CHAPTERS)

@@ -8,10 +8,10 @@ dependencies:
   - formulaic>=1.2
   - joblib>=1.4
   - matplotlib>=3.9
-  - narwhals>=2.0
+  - narwhals>=2.29
   - numpy>=2.0
   - openpyxl>=3.1
-  - pandas>=2.2
+  - pandas>=2.2.2
   - pooch>=1.8
   - scipy>=1.14
   - statsmodels>=0.14.4

@@ -5,6 +5,7 @@ A pickle names each object's class by its module, and holds that object's attrib
 bags of attributes, and each result rebuilds itself from them. Nothing is fitted again.
 """
 
+import ast
 import sys
 from collections.abc import Callable
 from dataclasses import fields
@@ -56,7 +57,14 @@ def _fields(cls: Any, old: State) -> State:
 
 
 def _expression(old: Any, state: State | None = None) -> Any:
-    return old and Expression(old.name, old.code, state or {})
+    if old is None:
+        return None
+    state, code = dict(state or {}), ast.parse(old.code or "0", mode="eval").body
+    if isinstance(code, ast.Call) and ast.unparse(code.func) == "C":
+        # The variable already holds what a factor's settings gave, so they need not be computed.
+        settings = [*code.args[1:], *(word.value for word in code.keywords)]
+        state |= dict.fromkeys(map(ast.unparse, settings))
+    return Expression(old.name, old.code, state)
 
 
 def _variable(old: Any) -> Variable:

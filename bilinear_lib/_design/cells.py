@@ -8,7 +8,6 @@ have a row for every row, which takes longer than a whole fit on cells.
 
 import itertools
 import math
-from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -84,7 +83,7 @@ class Design(Record):
                 names.append(":".join(parts[::-1]) or "Intercept")
         return distinct_labels(names)
 
-    def columns(self, available: Sequence[Any]) -> list[str]:
+    def columns(self, available: list[Any]) -> list[str]:
         """The columns of the data that the design reads."""
         return columns_read([variable.expression for variable in self.variables], available)
 
@@ -99,14 +98,14 @@ class Design(Record):
         data = as_pandas(data, self.columns)
         return self.locate(data).dense(), data.index
 
-    def group(self, found: Sequence[tuple[Array, Array]], n: int) -> "Cells":
+    def group(self, found: list[tuple[Array, Array]], n: int) -> "Cells":
         """The cells of ``n`` rows, from each variable's codes and what those stand for."""
         sizes = [len(distinct) for _, distinct in found]
         codes, counts, parts = group_codes([code for code, _ in found], sizes, n)
         values = [distinct[part] for (_, distinct), part in zip(found, parts, strict=True)]
         return Cells(self, codes, counts, self._assemble(values, len(counts)), values)
 
-    def _assemble(self, values: Sequence[Array], n: int) -> sparse.csr_array:
+    def _assemble(self, values: list[Array], n: int) -> sparse.csr_array:
         """The design matrix of ``n`` cells, from each variable's level codes or numbers."""
         blocks = self.blocks
         widths = [math.prod(basis.width for basis in self.bases(p)) for p in self.products]

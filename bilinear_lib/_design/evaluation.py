@@ -9,6 +9,7 @@ other rows are refused.
 
 import ast
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter, getitem
 from typing import Any
 
@@ -17,12 +18,14 @@ import pandas as pd
 
 from bilinear_lib._design import transforms
 from bilinear_lib._design.frames import plain
-from bilinear_lib._design.transforms import ACROSS_ROWS, LEARNERS, NAMESPACE, OPERATORS
+from bilinear_lib._design.transforms import LEARNERS, NAMESPACE, OPERATORS, checked_call
 
 #: A function, its arguments, its keywords, and whether all of them hold rows or only the first.
 Step = tuple[Any, list[ast.expr], list[ast.keyword], bool]
 
-_UNLISTED_KEYWORDS = {None, "axis", "inplace", "limit", "method", "out", "retbins", "expand"}
+#: All that ``column.dt`` and ``column.str`` offer works row by row, but for these.
+ACROSS_ROWS = {"cat", "freq", "get_dummies", "repeat"}
+_UNLISTED_KEYWORDS = {None, "inplace", "limit", "method", "out", "retbins"}
 
 
 class NotLearnt(Exception):
@@ -50,11 +53,12 @@ class Evaluation(ast.NodeTransformer):
 
     def __init__(self, columns: dict[str, Any], state: dict[str, Any], learning: bool) -> None:
         self.columns, self.state, self.learning = columns, state, learning
-        self.names = {**NAMESPACE, **columns, "Q": columns.get, "__part": np.s_}
 
     def _step(self, node: ast.expr) -> Step | None:
         """The listed function at the root of ``node``, if there is one."""
         if any(word.arg in _UNLISTED_KEYWORDS for word in getattr(node, "keywords", ())):
+            return None
+        if any(isinstance(part, ast.Starred | ast.MatMult) for part in ast.iter_child_nodes(node)):
             return None
         match node:
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
@@ -66,8 +70,10 @@ class Evaluation(ast.NodeTransformer):
                 return attrgetter(f"dt.{name}"), [rows], [], False
             case ast.Attribute(ast.Attribute(rows, "cat") | rows, "codes"):
                 return transforms.codes, [rows], [], False
-            case ast.Attribute(rows, "values"):
-                return np.asarray, [rows], [], False
+            case ast.Attribute(rows, "values" | "week" as name):
+                return attrgetter(name), [rows], [], False
+            case ast.Call(ast.Attribute(rows, "astype"), [ast.Name("str") | ast.Constant("str")]):
+                return transforms.as_text, [rows], [], False
             case ast.Subscript(ast.Attribute(rows, "str"), part):
                 return lambda text, part: getitem(text.str, part), [rows, part], [], False
             case ast.Call(ast.Attribute(ast.Attribute(rows, "dt" | "str" as kind), name)):
@@ -80,8 +86,8 @@ class Evaluation(ast.NodeTransformer):
                 each = each or function in transforms.ELEMENTWISE
                 if each or function in transforms.WITH_SETTINGS:
                     return function, node.args, node.keywords, each
-            case ast.Call(ast.Attribute(rows, "apply"), [ast.Lambda() as function], []):
-                return _method("map"), [rows, function], [], False
+            case ast.Call(ast.Attribute(rows, "apply"), [f], []) if type(f) is not ast.Constant:
+                return _method("map"), [rows, f], [], False
             case ast.Call(ast.Attribute(rows, name), args, words):
                 each = name in transforms.ELEMENTWISE_METHODS
                 if each or name in transforms.METHODS_WITH_SETTINGS:
@@ -100,13 +106,14 @@ class Evaluation(ast.NodeTransformer):
         if step is None:
             return self._learnt(node, lambda x: pd.api.types.is_scalar(x) or np.shape(x) == ())
         function, (first, *others), keywords, elementwise = step
-        read = self.rows if elementwise else self._setting
+        looks_up = ast.unparse(getattr(node, "func", node)).endswith((".map", ".replace"))
+        read = self.rows if elementwise else partial(self._setting, by_label=looks_up)
         if function in (np.select, np.column_stack):  # which take lists of columns
             read = self._each
         args = [read(first) if elementwise else self.rows(first), *map(read, others)]
         options = {str(word.arg): read(word.value) for word in keywords}
         if elementwise:
-            return plain(transforms.apply_elementwise(function, args, options))
+            return plain(checked_call(function, *args, **options))
         if function in LEARNERS:
             return self._learner(ast.unparse(node), function, args, options)
         return plain(function(*args, **options))
@@ -117,12 +124,15 @@ class Evaluation(ast.NodeTransformer):
     def _reads_rows(self, node: ast.expr) -> bool:
         return any(name in self.columns for name in names_in(node))
 
-    def _setting(self, node: ast.expr) -> Any:
+    def _setting(self, node: ast.expr, by_label: bool) -> Any:
         """Bins, knots, levels and the like, but no whole column or function of one."""
         if not self._reads_rows(node):
             return self._run(node)
-        n = len(next(iter(self.columns.values())))
-        return self._learnt(node, lambda x: not callable(x) and np.shape(x)[:1] != (n,))
+        n, key = len(next(iter(self.columns.values()))), ast.unparse(node)
+        value = self._learnt(node, lambda x: not callable(x) and np.shape(x)[:1] != (n,))
+        if isinstance(self.state.get(key), pd.Series) and not by_label:
+            self.state[key] = value.array  # its labels may be the policies' numbers
+        return value
 
     def _learnt(self, node: ast.expr, reusable: Callable[[Any], bool]) -> Any:
         key = ast.unparse(node)
@@ -138,10 +148,11 @@ class Evaluation(ast.NodeTransformer):
         return value
 
     def _learner(self, key: str, function: Any, args: list[Any], options: dict[str, Any]) -> Any:
-        # With its bins or knots given, a transform learns nothing that the rows' counts affect.
+        # Some learn nothing that the rows' counts affect: a format, or the ends of given knots.
         given = function is NAMESPACE["bs"] and "knots" in options
         given |= function is pd.cut and np.ndim(options.get("bins", args[1:2] and args[1])) > 0
-        if not (key in self.state or self.learning or given or function is pd.to_datetime):
+        given |= function in (pd.to_datetime, transforms.as_text)
+        if not (key in self.state or self.learning or given):
             raise NotLearnt(key)
         if function in transforms.BASES:  # which take powers
             args[0] = 1.0 * args[0]
@@ -151,14 +162,15 @@ class Evaluation(ast.NodeTransformer):
         """Python's own value of some code, but for the checks on its arithmetic."""
         tree = ast.parse(f"__part[{ast.unparse(node)}]", mode="eval")  # brackets admit a slice
         code = compile(ast.fix_missing_locations(self.visit(tree)), "<formula>", "eval")
-        return eval(code, self.names)
+        names = {**NAMESPACE, "__part": np.s_, "__call": checked_call, "__operators": OPERATORS}
+
+        def value(*columns: Any) -> Any:
+            named = dict(zip(self.columns, columns, strict=True))
+            return eval(code, {**names, **named, "Q": named.get})
+
+        return checked_call(value, *self.columns.values())
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        if not self._reads_rows(node) or type(node.op).__name__ not in OPERATORS:
-            return node
-        name = f"__part{len(self.names)}"
-        self.names[name] = Evaluation(self.columns, {}, True).rows(node)
-        return ast.Name(name, ast.Load())
-
-    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
-        return node
+        self.generic_visit(node)
+        operation = ast.parse(f"__operators[{type(node.op).__name__!r}]", mode="eval").body
+        return ast.Call(ast.Name("__call", ast.Load()), [operation, node.left, node.right], [])

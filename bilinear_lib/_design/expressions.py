@@ -45,8 +45,9 @@ class Expression:
         """The columns that the expression reads. All must be in ``available``."""
         if self.code is None:
             return require_columns([self.name], available)
-        read = [name for name in names_in(self._tree) if name in available or name not in NAMESPACE]
-        return require_columns([*self.dtypes, *read], available)
+        shadowing = self.dtypes or available  # a column takes a transform's name if it did at first
+        read = [name for name in names_in(self._tree) if name in shadowing or name not in NAMESPACE]
+        return require_columns(read, available)
 
     def _compute(self, rows: pd.DataFrame, learning: bool) -> tuple[Self, Any]:
         columns = {name: rows[name] for name in self.columns(rows.columns)}

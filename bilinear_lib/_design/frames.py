@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bilinear_lib._core import count, refuse, warn
+from bilinear_lib._design.numbers import holds_numbers, holds_times
 
 _PLAIN_TYPES = {"boolean": bool, "integer": np.int64, "decimal": float}
 
@@ -96,16 +97,20 @@ def conform(column: pd.Series, dtype: Any) -> pd.Series:
         refuse(~column.isin(dtype.categories), "the fit did not see the level {value}", column)
         return column.astype(object).astype(dtype)
     column = plain(column.astype(object) if column.dtype == "category" else column)
+    numeric, timed = dtype.kind in "bif", dtype.kind in "mM"
+    if len(column) and (holds_numbers(column) != numeric or (timed and not holds_times(column))):
+        raise ValueError(f"{column.name!r} was {dtype} in the fit, not {column.dtype}; convert it")
     if dtype.kind == "M":
         column = pd.to_datetime(column)
-        if (column.dt.tz is None) != (getattr(dtype, "tz", None) is None):
+        if (column.dt.tz is None) != (pd.Series(dtype=dtype).dt.tz is None):
             raise ValueError(f"{column.name!r} was {dtype} in the fit; give it the same time zone")
-        return column.dt.tz_convert(dtype.tz) if column.dt.tz else column
-    if dtype.kind in "bif" and column.dtype.kind in "bif" and dtype.kind != column.dtype.kind:
-        changed = column.astype(dtype) != column
-        refuse(changed & (dtype.kind == "b"), "the fit saw true or false, and not {value}", column)
-        return column if changed.any() else column.astype(dtype)
-    return column
+    if column.dtype == np.float32 != dtype:  # by its digits, or 0.2 would then exceed 0.2
+        column = column.astype(str).astype(float)
+    if timed or dtype.kind == "f":
+        return column.astype(dtype)
+    changed = numeric and column.astype(dtype) != column
+    refuse(changed & (dtype.kind == "b"), "the fit saw true or false, and not {value}", column)
+    return column.astype(dtype) if numeric and not np.any(changed) else column
 
 
 def report_missing(n_dropped: int, n_rows: int, by_column: Mapping[str, int]) -> None:

@@ -35,9 +35,9 @@ class Observations(NamedTuple):
 
 def times(a: Any, b: Any) -> Any:
     """A product in which None stands for one."""
-    if a is None or b is None:
-        return b if a is None else a
-    return a * b
+    if a is None:
+        return b
+    return a if b is None else a * b
 
 
 class Outcome(Record):

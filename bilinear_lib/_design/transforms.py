@@ -5,6 +5,7 @@ settings. ``chapters/formulas.md`` shows these lists to the user.
 """
 
 import operator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,21 +60,30 @@ def codes(x: Any, *, _state: dict[str, Any]) -> Any:
     return found
 
 
+def as_text(x: Any, *, _state: dict[str, Any]) -> Any:
+    """``x.astype(str)``. pandas would drop the time, or the ``.0``, if no other row needed it."""
+    if x.dtype.kind == "M" and x.dt.tz is None:
+        whole_days = _state.setdefault("whole_days", x.equals(x.dt.normalize()))
+        return x.dt.strftime("%Y-%m-%d" if whole_days else "%Y-%m-%d %H:%M:%S")
+    return (1.0 * x if _state.setdefault("float", x.dtype.kind == "f") else x).astype(str)
+
+
 def _words(text: str) -> set[str]:
     return set(text.split())
 
 
 NAMESPACE = {**TRANSFORMS, "pd": pd, "C": Factor, "abs": np.abs, "hashed": _hashed}
-NAMESPACE |= {"round": np.round, "int": int, "float": float, "str": str, "bool": bool}
+NAMESPACE |= {"round": np.round, "pow": np.power}
+NAMESPACE |= {builtin.__name__: builtin for builtin in (int, float, str, bool, object, len)}
 
 #: Functions that learn from the rows, each with the version that keeps its state in ``_state``.
 BASES = {TRANSFORMS[name] for name in _words("bs cr cs cc poly center scale standardize")}
-LEARNERS = {function: function for function in BASES}
-LEARNERS |= {pd.cut: _cut, pd.qcut: _qcut, pd.to_datetime: _to_datetime, codes: codes}
+LEARNERS = {function: function for function in [*BASES, codes, as_text]}
+LEARNERS |= {pd.cut: _cut, pd.qcut: _qcut, pd.to_datetime: _to_datetime}
 
 #: Every argument of these holds the rows or a single value. So does every argument of a ufunc.
-ELEMENTWISE = {np.where, np.select, np.clip, np.round, np.around, np.column_stack, np.nan_to_num}
-ELEMENTWISE |= {NAMESPACE["I"], NAMESPACE["exp10"], pd.isna, pd.notna, pd.to_numeric}
+ELEMENTWISE: set[Any] = {np.where, np.select, np.clip, np.round, np.around, np.column_stack}
+ELEMENTWISE |= {NAMESPACE["I"], NAMESPACE["exp10"], pd.isna, pd.notna, pd.to_numeric, np.nan_to_num}
 ELEMENTWISE_METHODS = _words(
     "abs add between clip div eq fillna floordiv ge gt isna le lt mask mod mul ne notna pow round "
     "sub truediv where"
@@ -84,26 +94,23 @@ WITH_SETTINGS = {Factor, _hashed, np.array, np.asarray, np.digitize, np.interp, 
 WITH_SETTINGS |= {pd.Categorical, *LEARNERS}
 METHODS_WITH_SETTINGS = _words("astype isin map replace to_numpy")
 
-#: All that ``column.dt`` and ``column.str`` offer works row by row, but for these.
-ACROSS_ROWS = {"cat", "freq", "get_dummies", "repeat"}
-
 #: Each of Python's operators, by the name of its node in a syntax tree.
 OPERATORS = {name: getattr(operator, name.lower()) for name in _words("Add Sub Mod Pow Invert Eq")}
 OPERATORS |= {"Mult": operator.mul, "Div": operator.truediv, "FloorDiv": operator.floordiv}
 OPERATORS |= {"BitAnd": operator.and_, "BitOr": operator.or_, "BitXor": operator.xor}
 OPERATORS |= {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
 OPERATORS |= {"NotEq": operator.ne, "USub": operator.neg, "UAdd": operator.pos}
+OPERATORS |= {"LShift": operator.lshift, "RShift": operator.rshift, "MatMult": operator.matmul}
 
 
-def apply_elementwise(function: Any, args: list[Any], options: dict[str, Any]) -> Any:
-    """Call a function, in floating point where 64-bit integers would overflow in silence."""
+def checked_call(function: Any, /, *args: Any, **options: Any) -> Any:
+    """Call a function, in floating point where integers would overflow in silence."""
     if function is operator.xor and any(np.asarray(x).dtype != bool for x in args):
         raise ValueError("^ is Python's exclusive or, not a power; write ** instead")
     value = function(*args, **options)
-    if getattr(value, "dtype", None) != np.int64:
+    if getattr(value, "dtype", None) not in (np.int64, np.int32):
         return value
-    try:
+    with suppress(TypeError, ValueError, LookupError):  # it takes only integers
         wide = function(*(1.0 * x for x in args), **options)
-    except TypeError:  # it takes only integers, and makes them no larger
-        return value
-    return wide if np.any(np.abs(wide) >= 2**63) else value
+        return wide if np.any(np.abs(wide) > np.iinfo(value.dtype).max - 1) else value
+    return value

@@ -1,7 +1,6 @@
 """A variable is its distinct values, a code for each row, and a small basis matrix."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,9 +74,7 @@ def _comparable(levels: pd.Index) -> pd.Index:
     return (pd.to_datetime(levels) if levels.inferred_type == "date" else levels).astype(object)
 
 
-def group_codes(
-    codes: Sequence[Array], sizes: Sequence[int], n: int
-) -> tuple[Codes, Codes, Sequence[Codes]]:
+def group_codes(codes: Any, sizes: list[int], n: int) -> tuple[Codes, Codes, Any]:
     """Number the observed combinations of some codes, in sorted order.
 
     Returns each row's number, the count of each combination, and the codes that make it up.

@@ -31,9 +31,8 @@ def as_table(name: str, data: Any, rank: int = 1) -> pd.DataFrame:
         data = pd.DataFrame(data)
     check_size(data.shape, rank)
     for side, labels in (("row", data.index), ("column", data.columns)):
-        if labels.has_duplicates:
-            label = labels[labels.duplicated()].tolist()[0]
-            raise ValueError(f"{name} has the {side} label {label!r} twice; merge or rename them")
+        message = f"{name} has the {side} label {{value}} twice; merge or rename them"
+        refuse(labels.duplicated(), message, labels)
     return pd.DataFrame(finite_array(data, name, gaps=True), *data.axes, copy=False)
 
 
@@ -44,9 +43,7 @@ def cell_weights(name: str, weights: Any, frame: pd.DataFrame) -> Array:
     given = as_table(name, weights)
     if isinstance(weights, pd.DataFrame) and not all(map(pd.Index.equals, frame.axes, given.axes)):
         for side, ours, theirs in zip(("row", "column"), frame.axes, given.axes, strict=True):
-            absent = ours.difference(theirs).tolist()
-            if absent:
-                raise ValueError(f"{name} has no {side} {absent[0]!r}, which the table has")
+            refuse(~ours.isin(theirs), f"{name} has no {side} {{value}}, which the table has", ours)
         given = given.reindex_like(frame)
     elif given.shape != frame.shape:
         raise ValueError(f"{name} has shape {given.shape}, but the table has {frame.shape}")

@@ -1,6 +1,5 @@
 """What a copula regression refuses, and what it warns of."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from bilinear_lib.copula.margins import JointEstimate
 from bilinear_lib.copula.simulation import DISCRETE
 
 
-def check_exogenous(formulas: Sequence[Formula], available: Any) -> None:
+def check_exogenous(formulas: list[Formula], available: Any) -> None:
     """Refuse a response among the variables: it would bias the fit, and not be simulated."""
     read = [formula.responses[0].columns(available) for formula in formulas]
     for formula in formulas:
@@ -45,7 +44,7 @@ def check_continuous(name: str, y: Array) -> None:
         )
 
 
-def report(found: JointEstimate, responses: Sequence[str]) -> None:
+def report(found: JointEstimate, responses: list[str]) -> None:
     """Warn of rows that the copula cannot see, of a boundary, and of stopping early."""
     for name, v in zip(responses, found.model.v, strict=True):
         far = (v <= V_RANGE[0] + 1e-9) | (v >= V_RANGE[1] - 1e-9)

@@ -5,7 +5,6 @@ copula's. Numbered steps refer to the book's algorithm "Inference for margins (I
 which maximises each ``l_j`` alone, is an ordinary GLM fit.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -46,7 +45,7 @@ class Margin(NamedTuple):
 class Stages(NamedTuple):
     """The fitted first stage, and the options for the rest."""
 
-    margins: Sequence[Margin]
+    margins: list[Margin]
     groups: Codes | None
     method: str
     max_iter: int

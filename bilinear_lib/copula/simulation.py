@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bilinear_lib._core import Array, Seed, check_choice
+from bilinear_lib._core import Array, Seed, check_choice, refuse
 from bilinear_lib._families import FAMILIES, Family
 from bilinear_lib.copula.base import Copula
 
@@ -87,7 +87,6 @@ def sample_responses(
         raise ValueError("dispersion must be positive: one number, or one for each column or mean")
     families = check_families(family, d)
     for j, found in enumerate(families):
-        if not found.admits(mu[:, j]).all():
-            raise ValueError(f"column {j} of mean has a value that a {found.name} mean cannot have")
+        refuse(~found.admits(mu[:, j]), f"column {j} of mean has no {found.name} mean in {{n}}")
     margins = list(zip(families, mu.T, phi.T if phi.ndim else np.full(d, phi), strict=True))
     return np.array(draw(copula, margins, rng)).T

@@ -44,7 +44,7 @@ def report_estimates(fit: CellFit, result: GLMStatistics) -> None:
 
 def report_convergence(fit: CellFit, result: GLMStatistics) -> bool:
     """Whether the fit has converged, with a warning if it has not."""
-    edge, message = _on_edge(fit), ""
+    edge = _on_edge(fit)
     if edge.any():
         message = (
             f"the fitted mean is at the edge of its range in {count(edge.sum(), 'cell')}{{rows}}, "
@@ -55,13 +55,12 @@ def report_convergence(fit: CellFit, result: GLMStatistics) -> bool:
         if fit.estimate.model.link.can_leave(fit.sums.family):
             message += ", or change the link if a fitted mean is at the edge of its range"
     elif result.method == "one_step" and result.remaining_step > _FAR:
-        message = (
-            "one step is not enough: another would move a coefficient by "
-            f"{result.remaining_step:.2g} standard errors; use method='mle'"
-        )
-    if message:
-        warn(message, ConvergenceWarning, rows=_first(fit.cells, edge))
-    return not message
+        move = f"move a coefficient by {result.remaining_step:.2g} standard errors"
+        message = f"one step is not enough: another would {move}; use method='mle'"
+    else:
+        return True
+    warn(message, ConvergenceWarning, rows=_first(fit.cells, edge))
+    return False
 
 
 def _on_edge(fit: CellFit) -> Mask:

@@ -70,11 +70,7 @@ def _check_counts(counts: Array, index: pd.Index, classes: pd.Index) -> None:
             f"{classes[j]!r} is {counts[i, j]:g} in row {index[i]}, but counts must be whole "
             "numbers from 0 to 1e15; give the number in each class, not shares or amounts"
         )
-    if not counts.any(axis=0).all():
-        raise ValueError(
-            f"no observation is in class {listing(classes[~counts.any(axis=0)])}; "
-            "remove it or merge it with another"
-        )
+    refuse(~counts.any(axis=0), "no observation is in class {value}; remove or merge it", classes)
 
 
 def _read_classes(response: Expression, rows: pd.DataFrame) -> pd.Categorical:

@@ -50,9 +50,8 @@ class LogisticResult(WaldInference, Fit):
         return design @ self._beta.reshape(len(self.classes) - 1, -1).T
 
     def _by_class(self, P: Array, index: pd.Index) -> Any:
-        if len(self.classes) == 2:
-            return self._by_logit(P[:, 0], index)
-        return pd.DataFrame(P, index, self.classes)
+        binary = len(self.classes) == 2
+        return self._by_logit(P[:, 0], index) if binary else pd.DataFrame(P, index, self.classes)
 
     def _rows(self, data: Any) -> tuple[Array, pd.Index]:
         if data is None:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bilinear_lib._core import Array, Record, Result, Seed, count, normal_quantile, stored, warn
+from bilinear_lib._core import Array, Record, Result, Seed, count, refuse, stored, warn
 from bilinear_lib._core.bootstrap import Bootstrap
 from bilinear_lib._core.checks import check_between, check_choice, check_integer, check_limit
+from bilinear_lib._core.inference import normal_quantile
 from bilinear_lib.display import Axes, Table
 from bilinear_lib.mortality import period_index, plots
 from bilinear_lib.mortality.period_index import IndexModel, Projection, find_shocks, project
@@ -219,12 +220,8 @@ def _check_paths(n_paths: int, per_path: int) -> None:
 def year_list(name: str, years: int | Iterable[int], known: pd.Index) -> list[int]:
     """One year or several as a sorted list, if the table has them all."""
     listed = list(years) if isinstance(years, Iterable) and not isinstance(years, str) else [years]
-    absent = [year for year in listed if year not in known]
-    if absent:
-        raise ValueError(
-            f"{name} names {absent[0]!r}, which is not one of the table's years "
-            f"({known.min()} to {known.max()})"
-        )
+    message = f"{name} names {{value}}, which is not one of the table's years"
+    refuse(~pd.Index(listed).isin(known), f"{message} ({known.min()} to {known.max()})", listed)
     return sorted(set(map(int, listed)))
 
 

@@ -23,7 +23,7 @@ from bilinear_lib.quantile.programme import linear_programme
 
 #: Each solver, with its default tolerance and limit on iterations.
 SOLVERS: dict[str, tuple[Any, float, int]] = {
-    "interior_point": (partial(interior_point, start=None), 1e-10, 200),
+    "interior_point": (partial(interior_point, start=None), 1e-10, 2000),
     "affine_scaling": (affine_scaling, 1e-8, 500),
     "em": (partial(em, start=None, floor=1e-10, slack=1e-3), 1e-10, 50_000),
 }
@@ -53,8 +53,8 @@ class Regression(NamedTuple):
         beta, history = self.T @ (level + scale * found.beta), np.array(found.history)
         return Solution(beta, mass * found.dual, list(history * scale * mass), found.converged)
 
-    def sandwich(self) -> Array:
-        """The covariance of the coefficients, with NaN where the data show no density."""
+    def sandwich(self, beta: Array) -> Array:
+        """The covariance of the estimate ``beta``, with NaN where the data show no density."""
         tau, basis, w = self.tau, self.basis, self.weights
         # The bandwidth of Hall and Sheather (1988), halved until it fits between 0 and 1.
         z = special.ndtri(tau)
@@ -64,9 +64,12 @@ class Regression(NamedTuple):
             h /= 2
         # The density is the rise in the level over the rise in the fitted quantile.
         levels = tau - h, tau + h
-        low, high = (self._replace(tau=level).solve("interior_point").beta for level in levels)
-        rise = basis @ np.linalg.solve(self.T, high - low)
-        known = rise > 1e-6 * (typical_size(self.y - np.median(self.y)) or np.inf)
+        low, high = (self._replace(tau=level).solve("interior_point") for level in levels)
+        rise = basis @ np.linalg.solve(self.T, high.beta - low.beta)
+        tiny = 1e-6 * (typical_size(self.y - np.median(self.y)) or np.inf)
+        resid = self.y - basis @ np.linalg.solve(self.T, beta)
+        tied = np.sum(np.abs(resid) < tiny) - len(self.T) > h * len(w)  # an atom has no density
+        known = (rise > tiny) & (low.converged and high.converged and not tied)
         density = np.divide(2 * h, rise, out=np.zeros(len(w)), where=known)
         # Rows whose two quantiles meet or cross may leave some directions without a density.
         values, vectors = np.linalg.eigh((basis.T * (w * density)) @ basis)

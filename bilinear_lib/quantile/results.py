@@ -58,7 +58,7 @@ class QuantileResult(WaldInference, Fit, Refittable):
 
     @stored
     def _covariance(self) -> Array:
-        return self._regression.sandwich()
+        return self._regression.sandwich(self.params.to_numpy())
 
     def cov_params(self) -> pd.DataFrame:
         """The sandwich covariance of Hendricks and Koenker (1992), as quantreg's ``se="nid"``.

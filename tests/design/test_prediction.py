@@ -15,11 +15,12 @@ import bilinear_lib as bl
 pl, duckdb, dd = map(pytest.importorskip, ["polars", "duckdb", "dask.dataframe"])
 
 
-def in_duckdb(data, zone):
+@cache
+def duckdb_in(zone):
     """DuckDB keeps no time zone with a column, and shows every time in its connection's."""
     connection = duckdb.connect(config={"autoinstall_known_extensions": False})
     connection.execute(f"SET TimeZone = '{zone}'")
-    return connection.from_df(data)
+    return connection
 
 
 N = 60
@@ -27,7 +28,7 @@ FITTED_BY = {
     "pandas": lambda data: data,
     "polars": pl.from_pandas,
     "polars_lazy": lambda data: pl.from_pandas(data).lazy(),
-    "duckdb": lambda data: in_duckdb(data, "Europe/Paris"),
+    "duckdb": lambda data: duckdb_in("Europe/Paris").from_df(data),
     "dask": lambda data: dd.from_pandas(data, npartitions=2),
 }
 GIVEN_AS = {
@@ -37,9 +38,10 @@ GIVEN_AS = {
     "objects": lambda data: data.astype(object),
     "categories": lambda data: data.astype("category"),
     "floats": lambda data: data.astype({"age": float, "flag": float, "big": float}),
+    "seconds": lambda data: data.astype({"hour": "datetime64[s]"}),
     "dictionary": lambda data: dict(reversed(data.to_dict("list").items())),
     "polars": pl.from_pandas,
-    "duckdb": lambda data: in_duckdb(data, "Asia/Tokyo").df(),
+    "duckdb": lambda data: duckdb_in("Asia/Tokyo").from_df(data).df(),
     "arrow table": lambda data: pl.from_pandas(data).to_arrow(),
 }
 REUSED = [
@@ -66,6 +68,11 @@ REUSED = [
     "I(zone.map({'north': 1, 'south': 2, 'west': 5, 'wide': 3}))",
     "I(x.apply(lambda v: min(v, 0.5)))",
     "hashed(age > 40, 7) + C(zone, Sum)",
+    "I(x.apply(np.log)) + I(zone.apply(len)) + pow(age, 2) + C(t.dt.isocalendar().week)",
+    "I(hour.astype(str).str[11:13] == '00') + I(zone.map({'west': 1}).astype(str) == '1.0')",
+    "I(pd.to_numeric(hour) / 1e16) + I(tenths > 0.2)",
+    "C(zone, levels=sorted(set(zone), reverse=True)) + I(age.isin(set([age.min(), 30])))",
+    "pd.cut(age, range(0, int(age.max()) + 30, 40)) + C((t + pd.DateOffset(days=2)).dt.year)",
 ]
 REFUSED = [
     "I(x.rank())",
@@ -80,6 +87,7 @@ REFUSED = [
     "I(x.map(lambda v: v - x.mean()))",
     "I(np.log(x.rank()).clip(1, 3))",
     "np.interp(x, np.sort(x), age)",
+    "np.clip(x, *np.percentile(x, [5, 95]))",
 ]
 
 
@@ -96,7 +104,9 @@ def policies():
         "flag": rng.random(N) < 0.5,
         "grade": pd.Categorical(rng.choice(["low", "high"], N), ["low", "high"], ordered=True),
         "t": days[rng.integers(6, size=N)],
-        "day": ["13/01/2024", *rng.choice(["01/02/2024", "02/01/2024"], N - 1)],
+        "day": ["13/01/2024", *rng.choice(["01/02/2024", "02/01/2024"], N - 1).tolist()],
+        "hour": pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(3, size=N), "h") * 500,
+        "tenths": rng.choice(np.float32([0.1, 0.2, 0.3]), N),
     }
     return pd.DataFrame(columns)
 
@@ -135,7 +145,7 @@ def test_every_kind_of_fit_predicts_single_rows_after_saving(right, tmp_path):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("bilinear_lib.copula.margins._FEW_ROWS", 0)
             fit.save(tmp_path / "fit.json")
-        loaded = bl.load(tmp_path / "fit.json", trust="lambda" in right)
+        loaded = bl.load(tmp_path / "fit.json", trust="apply" in right)
         assert_allclose(loaded.predict(data[7:8]), fit.fittedvalues[7:8])
 
 
@@ -190,14 +200,33 @@ def test_a_year_begins_at_local_midnight(engine):
 
 
 @pytest.mark.parametrize(
-    "term", ["I(s**3)", "I(s*s*s)", "np.power(s, 3)", "I(s.pow(3))", "I(s**3 - (s**3).mean())"]
+    "term",
+    [
+        "I(s**3)",
+        "I(s*s*s)",
+        "np.power(s, 3)",
+        "I(s.pow(3))",
+        "I(s**3 - (s**3).mean())",
+        "I(pow(s, 3))",
+    ],
 )
 def test_integers_do_not_overflow(term):
     data = {"s": [10**6, 2 * 10**6, 3 * 10**6], "y": [1, 8, 27]}
     assert_allclose(bl.fit_glm(f"y ~ {term}", data).predict(data), [1, 8, 27])
 
 
-@pytest.mark.parametrize("term", ["I(age^2)", "np.log(x^2)", "I(2^age)", "I(x - (age^2).mean())"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age^2)",
+        "np.log(x^2)",
+        "I(2^age)",
+        "I(x - (age^2).mean())",
+        "np.minimum(age, 10^3)",
+        "pd.cut(age, [0, 10^3])",
+        "I(age.map(lambda v: v^2))",
+    ],
+)
 def test_a_caret_is_not_a_power(term):
     with pytest.raises(ValueError, match=r"write \*\* instead"):
         bl.fit_glm(f"y ~ {term}", policies())
@@ -206,6 +235,40 @@ def test_a_caret_is_not_a_power(term):
 def test_a_caret_between_truth_values_is_exclusive_or():
     ours, plain = (fit_of(f"I(flag {op} (age > 40))") for op in ("^", "!="))
     assert_allclose(ours.params, plain.params)
+
+
+def test_unlisted_code_does_not_overflow_either():
+    data = {"s": [10**6, 2 * 10**6, 3 * 10**6], "y": [1, 8, 27]}
+    assert_allclose(bl.fit_glm("y ~ np.polyval([1, 0, 0, 0], s)", data).fittedvalues, [1, 8, 27])
+
+
+@pytest.mark.parametrize(
+    ("term", "new"),
+    [
+        ("I(zone == 'west')", {"zone": [75]}),
+        ("I(age == 40)", {"age": ["40"]}),
+        ("np.where(flag, 1, 0)", {"flag": ["False"]}),
+        ("I(hour.dt.month)", {"hour": ["01/03/2024"]}),
+    ],
+)
+def test_a_column_of_another_kind_is_refused(term, new):
+    with pytest.raises(ValueError, match=r"in the fit, not .*; convert it"):
+        bl.fit_glm(f"y ~ {term}", policies().assign(age=np.arange(N))).predict(new)
+
+
+def test_single_precision_rows_fall_into_the_bins_of_their_digits():
+    fit = poisson("y ~ pd.cut(f, [0, 0.2, 1])", {"f": [0.1, 0.2, 0.3], "y": [1, 1, 5]})
+    assert_allclose(fit.predict({"f": np.float32([0.1, 0.2, 0.3])}), [1, 1, 5])
+
+
+def test_a_table_by_level_is_learnt():
+    fit = fit_of("I(zone.map(x.groupby(zone).mean()))")
+    assert_allclose(fit.predict(policies()[:2]), fit.fittedvalues[:2])
+
+
+def test_a_new_column_does_not_hide_a_transform():
+    fit = fit_of("C(zone, Sum)")
+    assert_allclose(fit.predict(policies().assign(Sum=1)), fit.fittedvalues)
 
 
 def test_truth_values_stored_as_objects():
@@ -225,6 +288,7 @@ def test_decimals_are_numbers(term):
             assert_allclose(poisson(f"y ~ {term}", old).predict(new), [1, 3])
 
 
+@pytest.mark.skipif(not hasattr(pl, "Extension"), reason="this Polars cannot hold intervals")
 @pytest.mark.parametrize("right", [True, False])
 @pytest.mark.parametrize("engine", ["polars", "polars_lazy", "dask"])
 def test_intervals_are_levels_in_an_engine(engine, right):

@@ -16,7 +16,7 @@ pl, duckdb, dd = map(pytest.importorskip, ["polars", "duckdb", "dask.dataframe"]
 
 LAZY = {
     "polars_lazy": lambda data: pl.from_pandas(data).lazy(),
-    "duckdb": lambda data: duckdb.connect().from_df(data),
+    "duckdb": lambda data: duckdb.from_df(data),
     "dask": lambda data: dd.from_pandas(data, npartitions=3),
 }
 ENGINES = {"polars": pl.from_pandas, **LAZY}
@@ -70,7 +70,7 @@ def test_results_and_warnings_equal_those_from_pandas(gappy, engine, formula, op
 def test_nan_is_missing_as_null_is():
     columns = {"y": [1, np.nan, None, 2, 4, 3, 5, 1], "x": [0, 1, 1, np.nan, None, 1, 2, 1]}
     frame = pl.DataFrame(columns, schema={"y": pl.Float64, "x": pl.Float32})
-    for native in (frame, duckdb.connect().from_arrow(frame.to_arrow())):
+    for native in (frame, duckdb.from_arrow(frame.to_arrow())):
         assert_same_as_pandas("y ~ x", pd.DataFrame(columns), native, **GAMMA)
 
 

@@ -85,6 +85,13 @@ def test_a_quantile_among_tied_zeros_has_no_standard_error():
     assert bl.fit_quantile("y ~ x", data).bse.isna().all()
 
 
+def test_a_quantile_on_a_common_settlement_has_no_standard_error():
+    data = simulated(3000, np.random.default_rng(5))
+    data["y"] = data.y.mask(data.y.between(1.5, 2.2), 1.8)[::-1].to_numpy()
+    assert bl.fit_quantile("y ~ x", data).bse.isna().all()
+    assert bl.fit_quantile("y ~ x", data, quantile=0.9).bse.notna().all()
+
+
 def test_the_likelihood_is_asymmetric_laplace_at_its_best_scale():
     data, tau = simulated(50, np.random.default_rng(6)).eval("w = 1 + x"), 0.3
     fit = bl.fit_quantile("y ~ x", data, quantile=tau, weights="w")

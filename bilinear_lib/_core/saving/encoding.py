@@ -64,10 +64,14 @@ class stored(cached_property[T]):
     """A cached property whose value is saved, because a loaded result could not compute it."""
 
 
+class NotSaved(ValueError, AttributeError):
+    """A loaded result was asked for something that needs its rows."""
+
+
 def explain_unsaved(result: Any, name: str) -> Any:
     """A result's ``__getattr__``. Only one that was loaded can lack a field."""
     if name in result.__dataclass_fields__:
-        raise ValueError(
+        raise NotSaved(
             "this needs the rows, which a saved fit does not hold; pass rows to a method that "
             "takes data, such as predict(data), or fit the model again"
         )
@@ -147,6 +151,16 @@ def _timestamp_parts(value: Any) -> dict[str, Any]:
     return {"value": stamp.isoformat(), "zone": _zone(stamp), "unit": stamp.unit}
 
 
+def _offset_parts(x: Any) -> dict[str, Any]:
+    return {"name": type(x).__name__, "options": {"n": x.n, "normalize": x.normalize, **x.kwds}}
+
+
+def _offset(name: str, options: dict[str, Any]) -> Any:
+    if name not in pd.offsets.__all__:
+        raise ValueError(f"{name!r} is not one of pandas' offsets")
+    return getattr(pd.offsets, name)(**options)
+
+
 def _text(value: Any) -> dict[str, Any]:
     return {"value": str(value)}
 
@@ -171,6 +185,13 @@ TYPES: dict[str, tuple[Any, Callable[[Any], dict[str, Any]], Callable[..., Any]]
     ),
     "unneeded": (Contrasts, lambda x: {}, lambda: None),  # its variable holds the basis
     "tuple": (tuple, lambda x: {"values": list(x)}, lambda values: tuple(values)),
+    "set": (set | frozenset, lambda x: {"values": list(x)}, lambda values: set(values)),
+    "range": (
+        range,
+        lambda x: {"values": [x.start, x.stop, x.step]},
+        lambda values: range(*values),
+    ),
+    "offset": (pd.offsets.BaseOffset, _offset_parts, _offset),
     "dict": (dict, lambda x: {"items": list(map(list, x.items()))}, lambda items: dict(items)),
     "categories": (
         pd.CategoricalDtype,
@@ -198,6 +219,11 @@ TYPES: dict[str, tuple[Any, Callable[[Any], dict[str, Any]], Callable[..., Any]]
         lambda shape, data, columns, rows: _checked(sparse.csr_array((data, columns, rows), shape)),
     ),
     "index": (pd.Index, _index_parts, _index),
+    "column": (
+        pd.api.extensions.ExtensionArray,
+        lambda x: {"index": pd.Index(x)},
+        lambda index: index.array,
+    ),
     "series": (
         pd.Series,
         lambda x: {"data": x.to_numpy(), "index": x.index, "name": x.name},

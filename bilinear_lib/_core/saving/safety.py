@@ -12,10 +12,10 @@ _TRANSFORMS = "C I Q bs cc center cr cs exp10 hashed poly scale standardize"
 _CONTRASTS = "Diff Helmert Poly SAS Sum Treatment custom diff helmert treatment"
 _FUNCTIONS = """
     Categorical abs around array asarray clip column_stack cut digitize interp isin isna nan_to_num
-    notna qcut round select to_datetime to_numeric where
+    notna pow qcut round select to_datetime to_numeric where
 """
 _METHODS = """
-    add astype between cat codes div eq fillna floordiv ge gt le lt map mask mod mul ne pow replace
+    add astype between cat codes div eq fillna floordiv ge gt le lt map mask mod mul ne replace
     sub to_numpy truediv values
 """
 _TEXT = """
@@ -24,10 +24,11 @@ _TEXT = """
 """
 _DATES = """
     dt date day day_name day_of_week day_of_year dayofweek dayofyear days hour minute month
-    month_name normalize quarter strftime to_period total_seconds tz_convert weekday year
+    isocalendar month_name normalize quarter strftime to_period total_seconds tz_convert week
+    weekday year
 """
-_SUMMARIES = "len max mean median min percentile quantile std sum var"
-_CONSTANTS = "Timedelta Timestamp arange e inf linspace list nan pi range"
+_SUMMARIES = "len max mean median min percentile quantile set sorted std sum var"
+_CONSTANTS = "DateOffset Timedelta Timestamp arange e float inf int linspace list nan pi range"
 
 _LISTS = _TRANSFORMS, _CONTRASTS, _FUNCTIONS, _METHODS, _TEXT, _DATES, _SUMMARIES, _CONSTANTS
 WORDS = {word for words in _LISTS for word in words.split()}
