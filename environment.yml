@@ -4,7 +4,7 @@ channels: [conda-forge]
 dependencies:
   - python>=3.11
   - pip
-  - cvxpy>=1.5
+  - cvxpy>=1.5.2
   - formulaic>=1.2
   - joblib>=1.4
   - matplotlib>=3.9

@@ -65,9 +65,9 @@ def from_engine(column: Any, dtype: Any) -> Any:
         return [pd.Interval(**x, closed=side) if isinstance(x, dict) else x for x in ends]
     if column.implementation.is_pandas():  # as Dask collects it
         return column.to_native().array
-    values = (column.cast(nw.Float64) if dtype == nw.Decimal else column).to_numpy()
     if dtype == nw.Enum:
-        return pd.Categorical(values, dtype.categories, ordered=True)
+        return pd.Categorical(column.cast(nw.String).to_numpy(), dtype.categories, ordered=True)
+    values = (column.cast(nw.Float64) if dtype == nw.Decimal else column).to_numpy()
     if dtype == nw.Datetime and dtype.time_zone:
         return pd.to_datetime(values, utc=True).tz_convert(dtype.time_zone)
     return values

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import bilinear_lib as bl
 
-pl, duckdb, dd = map(pytest.importorskip, ["polars", "duckdb", "dask.dataframe"])
+pa, pl, duckdb, dd = map(pytest.importorskip, ["pyarrow", "polars", "duckdb", "dask.dataframe"])
 
 
 @cache
@@ -42,7 +42,7 @@ GIVEN_AS = {
     "dictionary": lambda data: dict(reversed(data.to_dict("list").items())),
     "polars": pl.from_pandas,
     "duckdb": lambda data: duckdb_in("Asia/Tokyo").from_df(data).df(),
-    "arrow table": lambda data: pl.from_pandas(data).to_arrow(),
+    "arrow table": pa.table,
 }
 REUSED = [
     "zone * age + flag",
