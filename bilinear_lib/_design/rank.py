@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from bilinear_lib._core import Array, Mask, listing
 
@@ -13,7 +14,7 @@ def orthonormaliser(X: Array, tol: float = 1e-11) -> tuple[Array, Mask]:
     This is Gram-Schmidt from left to right, so ``T`` has a zero column for each column of ``X``
     that earlier ones span. It runs on the triangular factor of ``X``, which has the same angles.
     """
-    Q, T = np.asarray(np.linalg.qr(X, mode="r")), np.eye(X.shape[1])
+    Q, T = linalg.qr(X, mode="raw", check_finite=False)[1], np.eye(X.shape[1])
     for j, length in enumerate(np.linalg.norm(Q, axis=0)):
         for _ in range(2):  # the second pass removes the rounding error of the first
             overlap = Q[:, j] @ Q[:, :j]

@@ -91,7 +91,7 @@ def factorise(A: Any, block: Codes, allowed: Mask, tol: float) -> Factorisation:
     diagonal = A.diagonal()
     kept = allowed & (diagonal > 0)
     block = block[kept[block]]
-    rest = np.delete(np.arange(len(kept)), np.union1d(block, np.flatnonzero(~kept)))
+    rest = np.flatnonzero(kept & (np.bincount(block, minlength=len(kept)) == 0))
     C, D = _dense(A[rest][:, rest]), diagonal[block]
     B = A[block][:, rest]
     for rows in _chunks(*B.shape):

@@ -58,7 +58,7 @@ def fit_glm(
         0 or 1, a proportion with the trials as ``weights``, or ``successes + failures``.
         A formula is run as Python code, so it must come from someone you trust. It sees the
         data's columns, ``np``, ``pd`` and formulaic's transforms, but not your variables.
-        :ref:`formulas` says which terms carry over to new rows.
+        :ref:`page-formulas` says which terms carry over to new rows.
     data
         A pandas or Polars data frame, a Polars lazy frame, a DuckDB relation or a Dask data
         frame. The last four are grouped by their own engine. Rows with a missing value, no

@@ -103,7 +103,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
     """Open a fit, a forecast or a bootstrap that its ``save`` method wrote.
 
     The result summarises, predicts and forecasts exactly as before. What needs the rows of the
-    fit, such as its residuals, raises ``ValueError``. See :ref:`saving`.
+    fit, such as its residuals, raises ``ValueError``. See :ref:`page-saving`.
 
     Parameters
     ----------
