@@ -276,10 +276,9 @@ PAGES = Path(__file__).parents[2] / "chapters"
 
 
 def test_the_page_on_saving_lists_every_type_and_field():
-    rows = dict(
-        re.findall(r"(?m)^\| (`.+?`) \| (.+) \|$", (PAGES / "saving.md").read_text("utf-8"))
-    )
-    described = {name: parts for names, parts in rows.items() for name in re.findall(r"\w+", names)}
+    page = (PAGES / "saving.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^(?:\| )?(`.+?`)(?: \| |\n: )(.+)$", page)
+    described = {name: parts for names, parts in rows for name in re.findall(r"\w+", names)}
     assert set(encoding.TYPES) <= set(described)
     for name, cls in encoding.classes().items():
         parts = {part.lstrip("_") for group in encoding.saved_names(cls) for part in group}
