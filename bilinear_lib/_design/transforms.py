@@ -49,7 +49,7 @@ def _to_datetime(x: Any, *, _state: dict[str, Any], **options: Any) -> Any:
     first = next(iter(x), None)
     if isinstance(first, str) and "format" not in options:
         guess = guess_datetime_format(first, dayfirst=options.get("dayfirst"))
-        options["format"] = _state.setdefault("format", guess)
+        options["format"] = _state.setdefault("format", guess or "mixed")
     return pd.to_datetime(x, **options)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bilinear_lib._core import Array, count, messages, noted, refuse
-from bilinear_lib._core.checks import check_between, check_choice, check_stopping
+from bilinear_lib._core.checks import check_between, check_choice, check_limit, check_stopping
 from bilinear_lib._design import as_matrix, check_rank, make_cells, parse_formula
 from bilinear_lib._design.numbers import by_label, finite_array
 from bilinear_lib._design.outcome import make_outcome, usable_rows
@@ -50,9 +50,10 @@ def fit_quantile(
     Parameters
     ----------
     x, y
-        A formula and its data frame, as for :func:`~bilinear_lib.glm.fit_glm` but in memory. Or a
-        design and a response: ``x`` is then a data frame or matrix with independent columns, and
-        no intercept is added. Series and data frames are paired by their labels.
+        A formula and its data frame, as for :func:`~bilinear_lib.glm.fit_glm` but in memory, with
+        rows times coefficients up to 100 million. Or a design and a response: ``x`` is then a data
+        frame or matrix with independent columns, and no intercept is added. Series and data frames
+        are paired by their labels.
     data
         Another name for a formula's data frame.
     weights
@@ -87,6 +88,8 @@ def fit_quantile(
         data = y if data is None else data
         rows, [(_, seen)], n_dropped = usable_rows(data, [outcome], formula.variables, **arrays)
         cells = make_cells(formula, rows)
+        size = len(rows) * len(cells.design.names)
+        check_limit("the design", size, 100_000_000, "values", "merge levels or fit fewer rows")
         frame, design = pd.DataFrame(cells.dense(), rows.index, cells.design.names), cells.design
         response, w = seen.y, np.ones(len(rows)) if seen.w is None else seen.w
     else:

@@ -74,9 +74,9 @@ def test_nbval_catches_a_perturbed_estimator(chapter, tmp_path, request):
     cells = code(stored(CHAPTERS / chapter))
     cells = cells[: 1 + next(n for n, cell in enumerate(cells) if "compare(" in cell.source)]
     perturb = (
-        "from bilinear_lib.bilinear import mean\n"
-        "exact = mean.two_stage_svd\n"
-        "mean.two_stage_svd = lambda *a: exact(*a)._replace(d={} * exact(*a).d)"
+        "from bilinear_lib.bilinear import calibration\n"
+        "exact = calibration.two_stage_svd\n"
+        "calibration.two_stage_svd = lambda *a: exact(*a)._replace(d={} * exact(*a).d)"
     )
 
     def nbval(factor):

@@ -14,6 +14,8 @@ import bilinear_lib as bl
 
 pa, pl, duckdb, dd = map(pytest.importorskip, ["pyarrow", "polars", "duckdb", "dask.dataframe"])
 
+pytestmark = pytest.mark.filterwarnings("ignore:Parsing dates in")
+
 
 @cache
 def duckdb_in(zone):

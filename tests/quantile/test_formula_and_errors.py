@@ -132,6 +132,7 @@ def test_new_columns_are_matched_by_name():
     [
         (["y ~ x"], TypeError, "a formula and a data frame"),
         (["y ~ x + I(2 * x)", {"y": [1, 2, 4], "x": [1, 2, 3]}], ValueError, "cannot estimate"),
+        (["y ~ C(y)", {"y": range(20_000)}], ValueError, "limited to 100,000,000 values"),
         (["y + x ~ 1", {"y": [1, 2, 4], "x": [1, 2, 3]}], ValueError, "one response"),
     ],
 )
